@@ -83,8 +83,8 @@ class DynPORTAL(Family):
     chain may be edited. docs/more-problems.md has the transforms and the ranges.
 
     It is built from the definition in EDOLAB's Python version, with other random numbers, so its landscapes
-    are not the competition's own. The places at which a chain is edited are taken to be uniform, and all
-    centres and heights are drawn again when one peak covers another at the start.
+    are not the competition's own. At the start all centres and heights are drawn again while one peak covers
+    another. The 1000th draw is kept in any case, where EDOLAB gives up.
 
     Attributes:
         instance: "P1" to "P12". It supplies `peaks`, `period`, `dimension` and `shift` where they are left

@@ -13,7 +13,7 @@ from jax import Array
 NONE, ADDITIVE, WAVELET, TENSOR, RADIAL = range(5)
 KINDS = 4
 LINKS = 3  # the most transforms after the log-sinusoidal one
-EDIT_DRAWS = 9 + LINKS
+EDIT_DRAWS = 8 + LINKS
 _EDIT_PROBABILITY = 0.1
 _LEAST_SQUARE = 1e-30  # below that of any length but 0, where it keeps gradients finite
 _LENGTH_SCALE = 0.1  # of the additive and wavelet transforms
@@ -111,10 +111,10 @@ def first_chain(shares: Array) -> Array:
 
 
 def edit_chain(chain: Array, shares: Array) -> Array:
-    """The chain after it may have lost a member, gained one, had one replaced and been shuffled."""
+    """The chain after it may have lost a member, had one appended, had one replaced and been shuffled."""
     loses, gains, replaces, shuffles = shares[:4] < _EDIT_PROBABILITY
-    lost, gained, replaced = shares[4:7]
-    newcomer, substitute = ADDITIVE + pick(shares[7:9], KINDS)
+    lost, replaced = shares[4:6]
+    newcomer, substitute = ADDITIVE + pick(shares[6:8], KINDS)
     places = jnp.arange(LINKS, dtype=jnp.int32)
 
     def length() -> Array:
@@ -124,9 +124,8 @@ def edit_chain(chain: Array, shares: Array) -> Array:
         return jnp.sum(jnp.where(sources[:, None] == places[None], chain[None], 0), axis=1, dtype=jnp.int32)
 
     chain = rearranged(places + (loses & (places >= pick(lost, length()))))
-    gains, place = gains & (length() < LINKS), pick(gained, length() + 1)
-    chain = jnp.where(gains & (places == place), newcomer, rearranged(places - (gains & (places > place))))
+    chain = jnp.where(gains & (places == length()), newcomer, chain)
     chain = jnp.where(replaces & (places == pick(replaced, length())) & (chain != NONE), substitute, chain)
-    lots = jnp.where(shuffles & (chain != NONE), shares[9:], 1 + places)
+    lots = jnp.where(shuffles & (chain != NONE), shares[8:], 1 + places)
     ahead = (lots[None] < lots[:, None]) | ((lots[None] == lots[:, None]) & (places[None] < places[:, None]))
     return rearranged(jnp.sum(ahead, axis=1, dtype=jnp.int32))

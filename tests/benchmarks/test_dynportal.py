@@ -205,7 +205,7 @@ def test_a_chain_is_edited_with_the_stated_probabilities(chain):
     kinds, law = range(1, 5), {chain: 1.0}
     edits = [
         lambda c: [c[:i] + c[i + 1 :] for i in range(len(c))],
-        lambda c: [(*c[:i], kind, *c[i:]) for i in range(len(c) + 1) for kind in kinds if len(c) < 3],
+        lambda c: [(*c, kind) for kind in kinds if len(c) < 3],
         lambda c: [(*c[:i], kind, *c[i + 1 :]) for i in range(len(c)) for kind in kinds],
         lambda c: list(itertools.permutations(c)),
     ]
