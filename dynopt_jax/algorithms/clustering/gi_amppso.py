@@ -49,19 +49,19 @@ class GIAMPPSO(PoolAlgorithm):
       another is answered one iteration later, so that the search goes on at any period.
 
     Attributes:
-        population: the first number of particles.
+        initial_population: the first number of particles.
         max_swarms: a limit that the entry does not have. Clusters beyond it are dropped, and the results show
             `pool_full` above 0. By default the pool grows to 512 in a study, and is 64 elsewhere.
 
     >>> import dynopt_jax as dj
-    >>> str(dj.GIAMPPSO(population=50))
-    'gi-amppso:population=50'
+    >>> str(dj.GIAMPPSO(initial_population=50))
+    'gi-amppso:initial_population=50'
     """
 
     name = "gi-amppso"
     _pool_option, _growth = "max_swarms", (96, 192, 512)
 
-    population: TwoOrMore = 100
+    initial_population: TwoOrMore = 100
     max_swarms: TwoOrMore | None = None
     constriction: Positive = 0.7298
     c1: NonNegative = 1.496
@@ -80,11 +80,11 @@ class GIAMPPSO(PoolAlgorithm):
             flock=flock,
             swarms=Swarms.empty(self._places, space),
             status=Status.of_new(zero, self._places),
-            newcomers=trees.repeat(space.lower, max(self.population, _LOT)),
+            newcomers=trees.repeat(space.lower, max(self.initial_population, _LOT)),
             census=Census.empty(self._places),
             turn=Turn(trying, trees.take(flock[2:], trying), zero, rows, trees.take(flock, rows), no),
             cursor=zero,
-            owed=jnp.int32(self.population),
+            owed=jnp.int32(self.initial_population),
             clusterings=zero,
             exhausted=no,
             responding=no,

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Share, Size
+from benchmarks_jax.fields import NonNegative, Share, Size, SizeOrZero
 from dynopt_jax.algorithms.differential.frame import RESPONSE, CompetingPopulations, State
 from dynopt_jax.algorithms.differential.operators import best_2_bin
 from dynopt_jax.algorithms.differential.standings import Standings, gain_of
@@ -20,7 +20,7 @@ class CDE(CompetingPopulations):
 
         performance = (1 + its gain in the last round) (1 + its lead over the worst population)
 
-    After each round of trials every population tries `brownian_members` Brownian points, one after the other.
+    After each round of trials every population tries `brownian_tries` Brownian points, one after the other.
     Each replaces the worst member if it is better. Of two populations on one peak, the worse restarts.
     `CompetingPopulations` has the other equations.
 
@@ -42,6 +42,7 @@ class CDE(CompetingPopulations):
     name = "cde"
 
     populations: Size = 10
+    brownian_tries: SizeOrZero = 5
     scale_factor: NonNegative = 0.5
     crossover_rate: Share = 0.6
     exclusion_radius: NonNegative | None = None
@@ -87,5 +88,5 @@ class CDE(CompetingPopulations):
             standings=standings._replace(
                 leader=leader, score=score, gain=gain + gain_of(standings.score, score)
             ),
-            pause=jnp.where(ended, self.brownian_members, jnp.maximum(state.pause - 1, 0)),
+            pause=jnp.where(ended, self.brownian_tries, jnp.maximum(state.pause - 1, 0)),
         )

@@ -32,6 +32,7 @@ class DynPopDE(CompetingPopulations, PoolAlgorithm):
     that has just gained is tested, against its nearest rival; OFEC tests all pairs at every turn, for free.
 
     Attributes:
+        brownian_members: how many of a population's worst members take Brownian points.
         max_populations: a limit, which OFEC does not have. At the limit a newcomer replaces the worst
             population, and the results show `pool_full` above 0. By default the pool grows to 576 in a
             study, and is 64 elsewhere.
@@ -47,6 +48,11 @@ class DynPopDE(CompetingPopulations, PoolAlgorithm):
     population_size: Size = 8
     brownian_members: SizeOrZero = 2
     max_populations: TwoOrMore | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.brownian_members >= self.population_size:
+            raise ValueError(f"brownian_members must be below population_size ({self.population_size})")
 
     def start(self) -> Array:
         return jnp.arange(self._places) == 0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.fields import NonNegative, Size, SizeOrZero
+from benchmarks_jax.fields import NonNegative, Size
 from dynopt_jax.algorithms.differential.operators import PARTNERS
 from dynopt_jax.algorithms.differential.standings import Standings, gain_of
 from dynopt_jax.core import trees
@@ -49,19 +49,15 @@ class CompetingPopulations(DetectingAlgorithm):
 
     Attributes:
         population_size: the members of each population.
-        brownian_members: how many of them get Brownian points.
         brownian_step: in percent of the box.
     """
 
     population_size: Size = 10
-    brownian_members: SizeOrZero = 5
     brownian_step: NonNegative = 0.2
 
     def __post_init__(self) -> None:
         if self.population_size <= PARTNERS:
             raise ValueError(f"population_size must be at least {PARTNERS + 1}: a trial needs four others")
-        if self.brownian_members >= self.population_size:
-            raise ValueError(f"brownian_members must be below population_size ({self.population_size})")
 
     def start(self) -> Array:
         """Which places (P,) hold a population at first."""

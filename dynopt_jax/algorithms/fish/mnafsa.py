@@ -17,6 +17,7 @@ from dynopt_jax.parts.pools import PoolAlgorithm
 from dynopt_jax.parts.rivalry import nearest_rival
 from dynopt_jax.parts.segments import segments
 
+_EXPECTED_PEAKS = 10
 _TRAIL = 10  # the turns over which a leader's move is measured
 
 
@@ -56,8 +57,8 @@ class MNAFSA(PoolAlgorithm):
     every swarm. A round that a change began is always finished, so that the search goes on at any period.
 
     Attributes:
-        expected_peaks: sets the exclusion radius, `50 / expected_peaks^(1/D)` percent of the box. OFEC reads
-            the true number.
+        exclusion_radius: in percent of the box. The default is `50 / 10^(1/D)`; OFEC puts the true number of
+            peaks in place of the 10.
         convergence_radius: a swarm has converged if g moved less in ten turns, in percent of the box.
         sleep_radius: it is compact if its fish lie this near their centroid on average, likewise.
         max_swarms: a limit, which OFEC does not have. At the limit a newcomer replaces the worst swarm, and
@@ -76,7 +77,7 @@ class MNAFSA(PoolAlgorithm):
     tries: Size = 2
     min_shrink: Share = 0.75
     visual_factor: NonNegative = 0.4
-    expected_peaks: Size = 10
+    exclusion_radius: NonNegative | None = None
     convergence_radius: NonNegative = 0.5
     sleep_radius: NonNegative = 0.4
     max_swarms: TwoOrMore | None = None
@@ -182,7 +183,8 @@ class MNAFSA(PoolAlgorithm):
     def _next_round(self, state: State, comparable: Array) -> State:
         """Exclusion, if the scores are `comparable`, and a new swarm if one is needed."""
         pool, places = state.pool, jnp.arange(self._places, dtype=jnp.int32)
-        radius = exclusion_radius(self.expected_peaks, state.space.dimension)
+        default = exclusion_radius(_EXPECTED_PEAKS, state.space.dimension)
+        radius = default if self.exclusion_radius is None else self.exclusion_radius
         rival, close = nearest_rival(state.space, pool.leader, pool.score, state.newest, radius)
         wins = trees.take(pool.score, state.newest) < trees.take(pool.score, rival)
         beaten = comparable & close & (places == jnp.where(wins, rival, state.newest))

@@ -13,7 +13,7 @@ from dynopt_jax.algorithms.clustering.census import Census
 from tests.algorithms.histories import history, on_tips
 from tests.algorithms.single_steps import assert_mean, quick_jit
 
-PERIOD, STEPS, ALGORITHM = 700, 2100, dj.GIAMPPSO(population=30, max_swarms=24)
+PERIOD, STEPS, ALGORITHM = 700, 2100, dj.GIAMPPSO(initial_population=30, max_swarms=24)
 
 
 @pytest.fixture(scope="module")

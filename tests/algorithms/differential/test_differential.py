@@ -121,4 +121,4 @@ def test_sizes_that_leave_no_trial_are_refused():
     with pytest.raises(ValueError, match="population_size must be at least 5"):
         dj.DynPopDE(population_size=4)
     with pytest.raises(ValueError, match="brownian_members"):
-        dj.CDE(population_size=5)
+        dj.DynPopDE(population_size=5, brownian_members=5)

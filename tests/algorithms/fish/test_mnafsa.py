@@ -5,7 +5,7 @@ import dynopt_jax as dj
 from tests.algorithms.single_steps import assert_mean
 from tests.algorithms.three_cones import PERIOD, SHIFT, STEPS, cones, history, near
 
-MNAFSA = dj.MNAFSA(max_swarms=8, expected_peaks=3, sleep_radius=0.05)
+MNAFSA = dj.MNAFSA(max_swarms=8, exclusion_radius=29, sleep_radius=0.05)
 
 
 def test_the_moves_agree_with_a_loop_over_a_turn():
