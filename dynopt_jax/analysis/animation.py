@@ -133,12 +133,19 @@ def animate_landscape(
     """A 2-D landscape with its feasible region, the charged evaluations and the best since the last change.
 
     Args:
-        problem: the problem object on which `results` were made, with `trajectories=True`.
+        problem: the problem object on which `results` were made.
+        results: from a study with `trajectories=True`.
         algorithm: an algorithm or its label; needed if several ran on the problem.
-        environments: those to show, counted from 0; by default the first 12.
+        run: the number of the run to show.
+        environments: up to 500 to show, counted from 0; by default the first 12.
+        frames_per_environment: each frame adds an equal share of the environment's evaluations.
+        ax: the axes to draw on; by default those of a new pyplot figure.
 
     Returns:
-        A Matplotlib animation: write it with `.save("run.gif", writer="pillow")`.
+        A Matplotlib animation. Write it with `.save("run.gif", writer="pillow")`.
+
+    Raises:
+        ValueError: if the problem is not two-dimensional, or does not give the values that were recorded.
     """
     if not isinstance(results, Results) or not hasattr(problem, "evaluate"):
         raise TypeError("animate_landscape takes a problem object, and then the results that were run on it")

@@ -126,10 +126,23 @@ def summary_rows(contest: Contest, tests: list[Row]) -> list[Row]:
 
 
 def summarize(results: Results, *, measure: str | None = None) -> pandas.DataFrame:
-    """One row per cell: the mean with its 95% confidence interval, the protocol, and whether it is `best`.
+    """Each cell's mean with its 95% confidence interval, and whether it is among the best on its problem.
 
     `best` marks the best mean on a problem, and every algorithm that is not significantly worse than
     it by `compare`. It marks nothing that had gradients, no rival or too few runs for a test.
+    Runs without a finite value are counted in `missing`, and left out of the other statistics.
+
+    Args:
+        results: from `dj.run` or `dj.load`.
+        measure: a column of the results; by default the one with the most published figures. Without any it
+            is `offline_error`, `best_error_before_change` on a problem that never changes, or `online_error`
+            on one that changes at every evaluation. A problem without a known optimum uses the performance
+            that corresponds to the error.
+
+    Returns:
+        One row per cell, with the columns `problem`, `algorithm`, `measure`, `runs`, `missing`, `mean`,
+            `std`, `standard_error`, `ci_low`, `ci_high`, `median`, `best`, `changes`, `upkeep`, `black_box`,
+            `evaluations`, `free_evaluations`, `pool_full_runs`, `min` and `max`.
     """
     found = contests(results, measure)
     return pandas.DataFrame([row for each in found for row in summary_rows(each, against_leader(each))])
@@ -138,12 +151,23 @@ def summarize(results: Results, *, measure: str | None = None) -> pandas.DataFra
 def compare(results: Results, *, baseline: object = None, measure: str | None = None) -> pandas.DataFrame:
     """Test each black-box algorithm against a baseline, problem by problem.
 
-    Wins, the effect size and the verdict are the algorithm's. The verdict is "better", "worse" or
-    "undecided": the signed-rank test over paired runs, with Holm's correction within the problem, at 5%.
+    The verdict is "better", "worse" or "undecided", by the signed-rank test over paired runs, at 5% after
+    Holm's correction within the problem. A run without a finite value counts as worst.
 
     Args:
+        results: from `dj.run` or `dj.load`.
         baseline: an algorithm or its label; by default the one with the best mean on each problem.
-            That one is picked from the data, so the correction is then over all pairs of algorithms.
+            That one is picked from the data, so the correction is then over all pairs of algorithms, and
+            cells with too few runs for a significant result are left out if two others have enough.
+        measure: a column of the results, with the same default as in `summarize`.
+
+    Returns:
+        One row per problem and rival, with the columns `problem`, `algorithm`, `baseline` and `measure`;
+            the algorithm's `wins`, `losses`, `ties` and `effect_size`; the uncorrected `p_sign`, `p_t`,
+            `p_rank_sum` and `p_signed_rank`; and `p_holm` and `verdict`.
+
+    Raises:
+        ValueError: if the baseline is not a black box of the results, or the measure has no better and worse.
     """
     found = contests(results, measure)
     if not any(contest.sign for contest in found):

@@ -16,15 +16,21 @@ from dynopt_jax.core.results import Results
 def plot_curves(
     results: Results, *, problem: object = None, window: int | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The current error against evaluations: the median of the runs, in a band between their quartiles.
+    """The current error against evaluations, as the median of the runs in a band between their quartiles.
 
     Each run gives its mean over each window. If a cell lacks `interval_means`, all give samples instead,
-    and the plot says so. Of more than ten algorithms, all but the best eight are grey.
+    and the plot says so. Of more than ten algorithms, all but the best eight are grey. A problem without
+    a known optimum shows the best value since the last change.
 
     Args:
+        results: from `dj.run` or `dj.load`.
         problem: a problem or its label; needed if the results hold several.
         window: evaluations over which each run is averaged first; 1 shows every stored interval. By
             default whole environments are averaged if there are more than 20.
+        ax: the axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The Matplotlib axes.
     """
     contest = one_contest(results, problem, None)
     if window is not None and not window >= 1:
@@ -37,7 +43,19 @@ def plot_curves(
 def plot_boxes(
     results: Results, *, problem: object = None, measure: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A box plot of the runs of each algorithm on one problem, best first."""
+    """A box plot of the runs of each algorithm on one problem, best first.
+
+    The box has the quartiles and the median, the line spans all runs, and the diamond is the mean.
+
+    Args:
+        results: from `dj.run` or `dj.load`.
+        problem: a problem or its label; needed if the results hold several.
+        measure: a column of the results, with the same default as in `summarize`.
+        ax: the axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The Matplotlib axes.
+    """
     contest = one_contest(results, problem, measure)
     return _on(ax, lambda ax: draw_boxes(ax, contest, algorithms_of(results)))
 
@@ -46,7 +64,14 @@ def plot_sweep(results: Results, option: str, *, measure: str | None = None, ax:
     """The mean and its 95% confidence interval against an option, with a line for each setting of the rest.
 
     Args:
+        results: from `dj.run` or `dj.load`.
         option: such as "peaks" or "swarm_size"; "problem.x" or "algorithm.x" if both vary an `x`.
+        measure: a column of the results, with the same default as in `summarize`.
+            Where that differs along a line, the line takes the one that most of its points have.
+        ax: the axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The Matplotlib axes.
     """
     found = sweeps(contests(results, measure))
     if not found:
@@ -65,10 +90,16 @@ def plot_sweep(results: Results, option: str, *, measure: str | None = None, ax:
 def plot_ranks(
     results: Results, *, measure: str | None = None, ranking: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """The Friedman mean ranks, best first.
+    """The Friedman mean ranks, best first, each on a line from the algorithm's best rank to its worst.
 
     Args:
+        results: from `dj.run` or `dj.load`.
+        measure: a column of the results, with the same default as in `summarize`.
         ranking: which one, as `rank` numbers them.
+        ax: the axes to draw on; by default those of a new pyplot figure.
+
+    Returns:
+        The Matplotlib axes.
     """
     found = rankings(contests(results, measure))
     if not found:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ RANK_COLUMNS = (
     *("ranking", "algorithm", "mean_rank", "wins", "losses", "ties", "p_holm", "p_friedman"),
     *("problems", "changes", "upkeep"),
 )
+_MAX_FIELDS = 4096  # each problem with gaps of its own may double their number
 
 
 class Ranking(NamedTuple):
@@ -67,11 +69,19 @@ def _ranking(algorithms: list[str], block: list[Contest]) -> Ranking:
     return Ranking([algorithms[index] for index in order], block, ranks[:, order])
 
 
+def _fields(entered: Collection[frozenset[str]]) -> list[frozenset[str]]:
+    """The sets of algorithms that one, two or more problems have in common."""
+    fields = dict.fromkeys(a & b for a, b in itertools.combinations_with_replacement(entered, 2))
+    for each in entered:
+        if len(fields) < _MAX_FIELDS:
+            fields |= dict.fromkeys(field & each for field in fields)
+    return list(fields)
+
+
 def _within_protocol(found: list[Contest]) -> list[Ranking]:
     entered = {contest: frozenset(cell.algorithm for cell in contest.contenders) for contest in found}
     names = list(dict.fromkeys(cell.algorithm for contest in found for cell in contest.cells))
-    distinct = dict.fromkeys(entered.values())
-    fields = dict.fromkeys(a & b for a, b in itertools.combinations_with_replacement(distinct, 2))
+    fields = _fields(dict.fromkeys(entered.values()))
     blocks = [(field, [each for each in found if field <= entered[each]]) for field in fields]
     blocks.sort(key=lambda block: (len(block[1]) > 1, len(block[0]) * len(block[1])), reverse=True)
     ranked: set[str] = set()
@@ -102,8 +112,16 @@ def rank_frame(found: list[Ranking]) -> pandas.DataFrame:
 def rank(results: Results, *, measure: str | None = None) -> pandas.DataFrame:
     """The Friedman ranks of the black-box algorithms by their means on each problem.
 
-    A study with several protocols or an incomplete crossing has several rankings, numbered from 0 in the
-    column `ranking`. One over a single problem ranks run by run. Wins, losses, ties and `p_holm` are
-    the sign test against the ranking's first algorithm, with Holm's correction over all pairs.
+    A ranking covers algorithms that all met the same problems under one protocol, so a study may have
+    several. One over a single problem ranks run by run.
+
+    Args:
+        results: from `dj.run` or `dj.load`.
+        measure: a column of the results, with the same default as in `summarize`.
+
+    Returns:
+        One row per algorithm of each ranking, best first, with the columns `ranking` (from 0), `algorithm`
+            and `mean_rank`; `wins`, `losses`, `ties` and `p_holm` of the sign test against the ranking's
+            first, corrected over all pairs; and `p_friedman`, `problems`, `changes` and `upkeep`.
     """
     return rank_frame(rankings(contests(results, measure)))

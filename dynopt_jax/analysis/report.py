@@ -106,12 +106,18 @@ def _page(**content: Any) -> str:
 
 
 def write_report(results: Results, folder: str | os.PathLike[str], *, measure: str | None = None) -> Path:
-    """Write report.html, report.md, report.tex and the report*.csv files, and return the page's path.
+    """Write a study's tables, tests and plots as one HTML page, and its tables as Markdown, LaTeX and CSV.
+
+    The files are `report.html`, `report.md`, `report.tex`, `report.csv`, `report-tests.csv`,
+    `report-ranks.csv` and `report-published.csv`. Each replaces an earlier one whole or not at all.
 
     Args:
-        measure: by default the one with the most published figures; without any, the offline error, or
-            the final error on a problem that never changes. Problems without a known optimum use the
-            performance that corresponds to an error.
+        results: from `dj.run` or `dj.load`.
+        folder: where the files go; it is made if need be.
+        measure: a column of the results, with the same default as in `summarize`.
+
+    Returns:
+        The path of `report.html`.
     """
     found, algorithms = contests(results, measure), algorithms_of(results)
     folder = Path(folder).expanduser()

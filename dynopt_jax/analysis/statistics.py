@@ -94,7 +94,14 @@ def mean_and_std(values: ArrayLike) -> tuple[float, float]:
 
 
 def confidence_interval(values: ArrayLike, *, confidence: float = 0.95) -> Interval:
-    """Student's t interval for the mean; NaN for fewer than two values.
+    """Student's t interval for the mean.
+
+    Args:
+        values: a sample. NaN is left out.
+        confidence: the level, between 0 and 1.
+
+    Returns:
+        A named tuple `(low, high)`. Both are NaN for fewer than two values, or if one is infinite.
 
     >>> [round(limit, 2) for limit in confidence_interval([1, 2, 3, 4, 5])]
     [1.04, 4.96]
@@ -110,7 +117,17 @@ def confidence_interval(values: ArrayLike, *, confidence: float = 0.95) -> Inter
 
 
 def t_test(a: ArrayLike, b: ArrayLike, *, paired: bool = True) -> Outcome:
-    """The paired t-test, or Welch's. The statistic is negative if `a` is lower. Infinities give NaN."""
+    """The two-sided t-test of equal means.
+
+    Args:
+        a, b: samples. NaN is left out, with its partner if they are paired.
+        paired: pair the values by position, or by label for two pandas Series with the same labels.
+            If False, it is Welch's test, for independent samples of any sizes and variances.
+
+    Returns:
+        A named tuple `(statistic, p_value)`, with a negative statistic if `a` is lower. Fewer than two values
+            give p = 1. An infinity gives NaN, unless its partner equals it.
+    """
     if paired:
         a = _differences(a, b)
         b = np.zeros_like(a)  # Welch's test against a constant is the one-sample test
@@ -129,9 +146,18 @@ def t_test(a: ArrayLike, b: ArrayLike, *, paired: bool = True) -> Outcome:
 
 
 def signed_rank_test(a: ArrayLike, b: ArrayLike) -> Outcome:
-    """Wilcoxon's test for paired samples, without the equal pairs.
+    """Wilcoxon's two-sided signed-rank test, without the equal pairs.
 
-    The statistic is the rank sum of the pairs that `a` wins, less that of the pairs that it loses.
+    The p-value is exact, also with ties, for up to 50 unequal pairs. Beyond that it is from the normal
+    approximation, corrected for ties but not for continuity.
+
+    Args:
+        a, b: paired samples; lower is better. A pair with a NaN is left out. Pairs go by position, but two
+            pandas Series with the same labels are paired by label.
+
+    Returns:
+        A named tuple `(statistic, p_value)`. The statistic is the rank sum of the pairs that `a` wins, less
+            that of the pairs that it loses; SciPy's is the smaller of the two sums.
     """
     differences = _differences(a, b)
     differences = differences[differences != 0]
@@ -142,9 +168,17 @@ def signed_rank_test(a: ArrayLike, b: ArrayLike) -> Outcome:
 
 
 def rank_sum_test(a: ArrayLike, b: ArrayLike) -> Outcome:
-    """The Wilcoxon-Mann-Whitney test for independent samples.
+    """The two-sided Wilcoxon-Mann-Whitney test for independent samples.
 
-    The statistic is U: the number of pairs of values in which `a` is lower, with ties as halves.
+    The p-value is SciPy's: exact if there are no ties and one sample has at most 8 values, and otherwise
+    from the normal approximation, corrected for ties and for continuity.
+
+    Args:
+        a, b: samples of any sizes; lower is better. NaN is left out.
+
+    Returns:
+        A named tuple `(statistic, p_value)`. The statistic is U, the number of pairs of values in which `a`
+            is lower, with ties as halves.
     """
     a, b = _sample(a, "a"), _sample(b, "b")
     if not len(a) or not len(b) or len(np.union1d(a, b)) == 1:
@@ -154,7 +188,14 @@ def rank_sum_test(a: ArrayLike, b: ArrayLike) -> Outcome:
 
 
 def sign_test(a: ArrayLike, b: ArrayLike) -> Signs:
-    """The pairs that `a` wins, loses and ties, and the exact binomial test on the wins and losses.
+    """The sign test, which is the exact two-sided binomial test on wins and losses, without the ties.
+
+    Args:
+        a, b: paired samples; lower is better. A pair with a NaN is left out. Pairs go by position, but two
+            pandas Series with the same labels are paired by label.
+
+    Returns:
+        A named tuple `(wins, losses, ties, p_value)`, counted for `a`.
 
     >>> sign_test([1, 1, 1, 5], [2, 2, 2, 5])
     Signs(wins=3, losses=0, ties=1, p_value=0.25)
@@ -166,16 +207,33 @@ def sign_test(a: ArrayLike, b: ArrayLike) -> Signs:
 
 
 def effect_size(a: ArrayLike, b: ArrayLike) -> float:
-    """Vargha and Delaney's A: the chance that a value of `a` is lower than one of `b`, ties as halves."""
+    """Vargha and Delaney's A, the chance that a value of `a` is lower than one of `b`, ties as halves.
+
+    Their own A counts the higher values, and is 1 minus this.
+
+    Args:
+        a, b: samples of any sizes; lower is better. NaN is left out.
+
+    Returns:
+        1 if `a` is always better, 0.5 for no effect, and 0 if `b` is always better. NaN for an empty sample.
+    """
     a, b = _sample(a, "a"), _sample(b, "b")
     return rank_sum_test(a, b).statistic / (len(a) * len(b)) if len(a) and len(b) else math.nan
 
 
 def friedman_test(table: ArrayLike) -> Friedman:
-    """Mean ranks of the columns of `table` (problems, algorithms), and Friedman's test, corrected for ties.
+    """Mean ranks of algorithms over problems, and Friedman's test of whether they differ.
 
-    Rows with a NaN are left out. The p-value is exact for small tables, from seeded shuffles for up to
-    100 rows, and from the chi-squared distribution beyond. For two columns it is that of the sign test.
+    The p-value is exact for small tables, from seeded shuffles for up to 100 rows, and from the chi-squared
+    distribution beyond. For two columns it is that of the sign test.
+
+    Args:
+        table: a row for each problem and a column for each of two or more algorithms; lower is better.
+            Rows with a NaN are left out.
+
+    Returns:
+        A named tuple `(mean_ranks, statistic, p_value)`. Rank 1 is best, and ties share their mean rank.
+            The statistic is Friedman's chi-squared, corrected for ties.
 
     >>> round(1 / friedman_test([[1, 2, 3, 4, 5]] * 2).p_value)
     120
@@ -204,7 +262,14 @@ def friedman_test(table: ArrayLike) -> Friedman:
 
 
 def holm(p_values: ArrayLike) -> np.ndarray:
-    """Holm's adjusted p-values, in the given order. A NaN stays NaN and does not count as a test.
+    """Holm's step-down correction for multiple tests.
+
+    Args:
+        p_values: one for each test of the family. A NaN stays NaN and does not count as a test.
+
+    Returns:
+        The adjusted p-values, in the given order. Rejecting those below a level keeps the chance of any
+            false rejection within that level.
 
     >>> holm([0.01, 0.04, 0.03]).tolist()
     [0.03, 0.06, 0.06]

@@ -1,6 +1,7 @@
 """Sweeps: cells whose configurations differ in a single option."""
 
 import collections
+import dataclasses
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -61,6 +62,17 @@ def _written(cell: CellResult, side: str) -> set[str] | None:
     return set(re.findall(r"[:,](\w+)=", label)) if label == name or label.startswith(f"{name}:") else None
 
 
+def _in_one_measure(points: list[Point]) -> list[Point]:
+    """The default measure follows the problem, so it may change along a line, as at a period of 1."""
+    own = [point.contest.measure for point in points]
+    measure = max(own, key=lambda name: (sum(name in p.cell.metrics for p in points), own.count(name)))
+    return [
+        point._replace(contest=dataclasses.replace(point.contest, measure=measure))
+        for point in points
+        if measure in point.cell.metrics
+    ]
+
+
 def _sweeps_of(side: str, name: str, members: list[tuple[Contest, CellResult]]) -> Iterator[Sweep]:
     """The sweeps among cells whose algorithm, or problem, has this name."""
     configs = [dict(_flat(getattr(cell, f"{side}_config"))) for _, cell in members]
@@ -79,7 +91,8 @@ def _sweeps_of(side: str, name: str, members: list[tuple[Contest, CellResult]]) 
                 partner = contest.problem if side == "algorithm" else cell.algorithm
                 fixed = tuple((other, config[other]) for other in others if other in config)
                 groups[partner, fixed].append(Point(config[option], contest, cell))
-        kept = {key: points for key, points in groups.items() if len({p.setting for p in points}) > 1}
+        alike = {key: _in_one_measure(points) for key, points in groups.items()}
+        kept = {key: points for key, points in alike.items() if len({p.setting for p in points}) > 1}
         telling = {other for other in others if len({dict(fixed).get(other) for _, fixed in kept}) > 1}
         lines = []
         for (partner, fixed), points in kept.items():

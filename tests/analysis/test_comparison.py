@@ -70,6 +70,7 @@ def verdicts_by_chance(studies):
     return len(suspects), sum((compare(each)["verdict"] != "undecided").any() for each in results)
 
 
+@pytest.mark.slow
 def test_identical_algorithms_get_a_verdict_in_at_most_a_twentieth_of_studies():
     studies = 40
     suspects, verdicts = verdicts_by_chance(studies)
@@ -174,6 +175,13 @@ def test_rankings_cover_complete_crossings_of_one_protocol():
         for _, part in rank(study(*cells)).groupby("ranking")
     ]
     assert found == [("ab", 4, "charged"), ("abc", 2, "charged"), ("az", 1, "charged"), ("ab", 2, "free")]
+
+
+def test_the_largest_crossing_may_be_one_that_no_two_problems_single_out():
+    names = "abcdefghij"
+    cells = [cell(name, f"p{gap}", [k]) for gap in range(4) for k, name in enumerate(names) if k != gap]
+    first = rank(study(*cells)).query("ranking == 0")
+    assert "".join(first["algorithm"]) == "efghij" and set(first["problems"]) == {4}
 
 
 def test_bad_input_is_named():

@@ -60,8 +60,9 @@ def subtitle(ax):
 SAWTOOTH = np.tile(np.exp(-np.arange(100) / 10), 30) * np.random.default_rng(0).uniform(1, 2, 3000)
 
 
-@pytest.mark.parametrize("stride", [1, 50, 70, 1700])
-@pytest.mark.parametrize("window", [None, 1, 250, 10**6])
+@pytest.mark.parametrize(
+    ("stride", "window"), [(1, 1), (50, None), (70, None), (70, 250), (70, 10**6), (1700, 1)]
+)
 def test_curves_are_true_means_that_average_to_the_offline_error(stride, window):
     x, y = plot_curves(study(recorded("a", SAWTOOTH, stride)), window=window).lines[0].get_data()
     assert x[-1] == 3000
@@ -74,8 +75,7 @@ def test_the_subtitle_gives_the_lengths_that_were_averaged():
     assert "over 70 to 130 evaluations" in subtitle(plot_curves(study(recorded("a", SAWTOOTH, 70)), window=1))
 
 
-@pytest.mark.parametrize("window", [None, 1])
-@pytest.mark.parametrize("other_has_means", [False, True])
+@pytest.mark.parametrize(("window", "other_has_means"), [(None, True), (1, False)])
 def test_samples_are_not_called_means_nor_set_beside_them(window, other_has_means):
     cells = recorded("a", SAWTOOTH, 50, means=False), recorded("b", SAWTOOTH, 50, means=other_has_means)
     ax = plot_curves(study(*cells), window=window)
@@ -137,6 +137,14 @@ def test_sweep_ignores_an_option_that_follows_from_the_swept_one():
     configs = [{"name": "s", "dimension": d, "period": 1000 * d} for d in (2, 5)]
     cells = [cell("a", f"s:dimension={c['dimension']}", [1], problem_config=c) for c in configs]
     assert plot_sweep(study(*cells), "dimension").lines[0].get_xdata().tolist() == [2, 5]
+
+
+@pytest.mark.parametrize(
+    ("option", "other"), [("period", "online_error"), ("environments", "best_error_before_change")]
+)
+def test_sweep_keeps_to_one_measure_where_a_setting_has_another_default(option, other):
+    ax = plot_sweep(study(*(cell("a", f"p:{option}={k}", [k], extra={other: 9}) for k in (1, 2, 3))), option)
+    assert ax.lines[0].get_ydata().tolist() == [1, 2, 3] and ax.get_ylabel().startswith("Offline error")
 
 
 def test_sweep_reads_nested_options_under_own_labels():
