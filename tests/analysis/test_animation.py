@@ -9,20 +9,30 @@ from scipy.interpolate import RegularGridInterpolator
 import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.analysis import animate_landscape, write_report
+from dynopt_jax.engine import backends
 from tests.analysis.synthetic import cell, study
+from tests.helpers import QUICK
+
+pytestmark = pytest.mark.slow
 
 PEAKS = bj.MovingPeaks(dimension=2, peaks=3, shift=20, period=200, environments=3)
 G24 = bj.G24(variant="4", severity_steps=4, period=200, environments=3)
 
 
+def recorded(problem, **options):
+    with pytest.MonkeyPatch.context() as patch:  # `plain_backend` lasts for only one test
+        patch.setattr(backends, "backend_for", lambda platform, **facts: QUICK)
+        return dj.run(dj.RPSO(), problem, runs=2, trajectories=True, **options)
+
+
 @pytest.fixture(scope="module")
 def peaks():
-    return dj.run(dj.RPSO(), PEAKS, runs=2, seed=2**40 + 1, precision="float32", trajectories=True)
+    return recorded(PEAKS, seed=2**40 + 1, precision="float32")
 
 
 @pytest.fixture(scope="module")
 def g24():
-    return dj.run(dj.RPSO(), G24, runs=2, trajectories=True)
+    return recorded(G24)
 
 
 def last_frame(problem, results, path, **options):
@@ -101,6 +111,6 @@ def test_unsuitable_results_are_named(peaks):
         animate_landscape(PEAKS, study(dataclasses.replace(peaks.cells[0], trajectories=path)))
 
 
-def test_the_engines_results_make_a_report(g24, tmp_path):
+def test_the_engines_results_make_a_report(g24, tmp_path, blank_pictures):
     page = write_report(g24, tmp_path).read_text("utf-8")
     assert f"{g24.metrics['offline_error'].mean():.3g}" in page and "upkeep free" in page

@@ -51,11 +51,13 @@ def printed(engine, preamble, folder):
     return unicodedata.normalize("NFKC", text).replace(" ", "")
 
 
+@pytest.mark.slow
 def test_pdflatex_sets_greek_and_maths_and_names_the_rest(tmp_path):
     text = printed("pdflatex", "", tmp_path)
     assert all(label in text for label in ["(μ,λ)-ES", "s≥2", "Müller", "[U+7C92U+5B50U+7FA4]"])
 
 
+@pytest.mark.slow
 def test_lualatex_sets_every_script_with_the_advised_preamble(tmp_path):
     if not shutil.which("fc-list") or b"WenQuanYi Micro Hei" not in subprocess.check_output(["fc-list"]):
         pytest.skip("the font WenQuanYi Micro Hei is not installed")

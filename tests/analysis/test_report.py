@@ -63,8 +63,11 @@ def results():
 
 @pytest.fixture(scope="module")
 def folder(results, tmp_path_factory):
+    """The report without its pictures, which take nearly all of the time."""
     folder = tmp_path_factory.mktemp("report") / "new"
-    assert write_report(results, folder) == folder / "report.html"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(report, "_picture", lambda description, *_: report.Picture("", description, 1, 1))
+        assert write_report(results, folder) == folder / "report.html"
     return folder
 
 
@@ -133,6 +136,7 @@ def test_latex_is_escaped(folder):
     assert text.isascii()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not on PATH")
 def test_latex_compiles(folder, tmp_path):
     shutil.copy(folder / "report.tex", tmp_path)
@@ -163,14 +167,19 @@ def browse(path, scratch):
     return [line for line in done.stderr.splitlines() if ":CONSOLE" in line], requests, done.stdout
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
-def test_page_opens_without_console_error_or_request(folder, tmp_path):
-    messages, requests, document = browse(folder / "report.html", tmp_path)
+@pytest.mark.slow
+def test_page_holds_its_pictures_and_opens_without_console_error_or_request(results, tmp_path):
+    path = write_report(results, tmp_path)
+    page = path.read_text("utf-8")
+    assert page.count('src="data:image/png;base64,iVBOR') == 9  # 2 rankings, a sweep, and 2 for each problem
+    if not CHROMIUM:
+        pytest.skip("chromium is not on PATH")
+    messages, requests, document = browse(path, tmp_path)
     assert (messages, requests) == ([], [])
-    assert tables_in(document) == tables_in(read(folder, "report.html"))
-    assert document.count('src="data:image/png') == 9  # 2 rankings, a sweep, and 2 for each problem
+    assert tables_in(document) == tables_in(page) and document.count("<img") == 9
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
 def test_the_browser_check_notices_an_error_and_a_request(tmp_path):
     with HTTPServer(("127.0.0.1", 0), BaseHTTPRequestHandler) as server:
@@ -184,6 +193,7 @@ def test_the_browser_check_notices_an_error_and_a_request(tmp_path):
     assert "missing is not defined" in "".join(messages) and address in requests
 
 
+@pytest.mark.slow
 def test_report_loads_neither_jax_nor_named_code(tmp_path):
     named = {"name": "this:Zen"}
     results = study(cell("this:Zen", "this", [0.0], algorithm_config=named, problem_config=named))
@@ -198,7 +208,8 @@ def test_report_loads_neither_jax_nor_named_code(tmp_path):
     assert tables_in(read(tmp_path, "report.html"))[0] == [["Problem", "this:Zen"], ["this", "0"]]
 
 
-def test_a_large_incomplete_study_has_every_cell_in_small_tables(tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_a_large_incomplete_study_has_every_cell_in_small_tables(tmp_path, monkeypatch, blank_pictures):
     monkeypatch.setattr(report, "MAX_PLOTTED_PROBLEMS", 1)
     monkeypatch.setattr(report, "MAX_SWEEP_PLOTS", 2)
     problems = [f"mpb:period={period},peaks={peaks}" for period in (500, 5000) for peaks in range(1, 25)]
@@ -219,6 +230,7 @@ def test_a_large_incomplete_study_has_every_cell_in_small_tables(tmp_path, monke
     assert "1 of the 48 problems have plots" in page
 
 
+@pytest.mark.slow
 def test_cells_without_values_or_curves(tmp_path):
     cells = [
         cell(f"a:u={u}", problem, [np.nan] * 6, samples=samples)
@@ -229,7 +241,7 @@ def test_cells_without_values_or_curves(tmp_path):
     assert tables_in(page)[0][1:] == [["p", "n/a§", "n/a§"], ["日本 ", "n/a§", "n/a§"]]
 
 
-def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch, blank_pictures):
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
@@ -237,7 +249,7 @@ def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
     assert [path.name for path in tmp_path.iterdir()] == ["home"]
 
 
-def test_a_full_disk_leaves_the_earlier_report_whole(tmp_path, monkeypatch):
+def test_a_full_disk_leaves_the_earlier_report_whole(tmp_path, monkeypatch, blank_pictures):
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
