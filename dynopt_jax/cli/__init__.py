@@ -5,11 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dynopt_jax.cli.process import (
-    allow_local_imports,
-    plain_messages,
-    spare_the_collector,
-)
+from dynopt_jax.cli.process import allow_local_imports, plain_messages, spare_the_collector
 
 if TYPE_CHECKING:
     from dynopt_jax.studies.plan import Study

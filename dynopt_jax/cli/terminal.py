@@ -33,7 +33,7 @@ def show_plan(study: Study) -> None:
         cell = planned.cell
         click.echo(f"{_named(planned.algorithm, cell.algorithm)} on {_named(planned.problem, cell.problem)}")
     if study.published:
-        labels = {(planned.algorithm, planned.problem) for planned in study.cells}
+        labels = {planned.labels for planned in study.cells}
         matched = sum((row["algorithm"], row["problem"]) in labels for row in study.published)
         click.echo(f"published figures {len(study.published)}, of which {matched} are for these cells")
 

@@ -42,7 +42,7 @@ def merged_cells(folder: Path, earlier: dict[str, Any], study: "Study") -> list[
     held = {record["id"]: record["runs"] for record in earlier["cells"]}
     asked = {planned.id for planned in study.cells}
     runs = held | {cell_id: max(study.runs, held.get(cell_id, 0)) for cell_id in asked}
-    family = {(planned.algorithm, planned.problem): planned for planned in (*study.related, *study.cells)}
+    family = {planned.labels: planned for planned in (*study.related, *study.cells)}
     foreign = held.keys() - {planned.id for planned in family.values()}
     if not foreign:
         return [planned.record(runs[planned.id]) for planned in family.values() if planned.id in runs]

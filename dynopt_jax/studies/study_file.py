@@ -89,7 +89,9 @@ def read_study(
         plan.cross(list(crossings.values()), **settings)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    picked = [crossings[match(name, crossings, "part")] for name in parts] or list(crossings.values())
+    # The exact name comes first, since two parts may differ only in their case.
+    names = [name if name in crossings else match(name, crossings, "part") for name in parts]
+    picked = [crossings[name] for name in names or crossings]
     if algorithms:
         picked = [part._replace(algorithms=plan.labelled(algorithms, Algorithm)) for part in picked]
     if problems:
