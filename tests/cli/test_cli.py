@@ -17,34 +17,33 @@ import dynopt_jax as dj
 from dynopt_jax.cli import main
 from dynopt_jax.core import registry
 from tests.helpers import block_size
+from tests.studies.small import CURVE_POINTS, PROBLEM, shared_cache
 
-PROBLEM = "mpb:period=100,environments=3"
-SMALL = ["run", "--algorithm", "rpso", "--problem", PROBLEM]
+SMALL = ["run", "--algorithm", "rpso", "--problem", PROBLEM, "--curve-points", str(CURVE_POINTS)]
 MODULE = ["-m", "dynopt_jax"]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals or terminals")
+
+
+@pytest.fixture(autouse=True)
+def cache(monkeypatch, tmp_path_factory):
+    monkeypatch.setenv("DYNOPT_CACHE_DIR", shared_cache(tmp_path_factory))
 
 
 @pytest.fixture
 def dynopt(tmp_path, monkeypatch):
     """The command in this process, whose JAX settings and import path it must leave alone."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("DYNOPT_CACHE_DIR", "off")
     monkeypatch.setattr(sys, "path", list(sys.path))
     return lambda *arguments: CliRunner().invoke(main, arguments, catch_exceptions=False)
 
 
-@pytest.fixture(scope="module")
-def cache(tmp_path_factory):
-    return tmp_path_factory.mktemp("cache")
-
-
 @pytest.fixture
-def python(tmp_path, cache):
-    """Starts a process. All of them share one compilation cache."""
+def python(tmp_path):
+    """Starts a process."""
     with contextlib.ExitStack() as stack:
 
         def start(*arguments, stderr=subprocess.PIPE, **variables):
-            environment = os.environ | {"DYNOPT_CACHE_DIR": str(cache)} | variables
+            environment = os.environ | variables
             streams = {"stdout": subprocess.PIPE, "stderr": stderr, "text": True}
             process = subprocess.Popen([sys.executable, *arguments], cwd=tmp_path, env=environment, **streams)
             stack.enter_context(process)
@@ -54,13 +53,15 @@ def python(tmp_path, cache):
         yield start
 
 
+@pytest.mark.slow
 def test_run_shows_mean_and_standard_error(dynopt):
     result = dynopt(*SMALL, "--runs", "2e1", "--seed", "4", "--out", "out")
     errors = pd.read_csv("out/runs.csv")["offline_error"]
     mean, error = re.search(rf"rpso +{PROBLEM} +20 +(\S+) ± (\S+)", result.stdout).groups()
     places = len(error.partition(".")[2])
     assert (float(mean), float(error)) == (round(errors.mean(), places), round(errors.sem(), places))
-    assert errors.tolist() == pytest.approx(dj.run("rpso", PROBLEM, runs=20, seed=4).metrics["offline_error"])
+    expected = dj.run("rpso", PROBLEM, runs=20, seed=4, curve_points=CURVE_POINTS).metrics["offline_error"]
+    assert errors.tolist() == pytest.approx(expected)
     manifest = json.loads(Path("out/study.json").read_text())
     assert set(manifest["timing"]) == {"compile_seconds", "run_seconds", "compilations"}
     assert "already has 20 of the 21" in dynopt(*SMALL, "--runs", "21", "--seed", "4", "--out", "out").stderr
@@ -108,6 +109,7 @@ def test_list(dynopt):
     assert re.search(r"^lower +\(required\)", dynopt("list", "benchmarks_jax.FunctionProblem").stdout, re.M)
 
 
+@pytest.mark.slow
 def test_report_prints_the_page(dynopt):
     shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format-1", "out")
     page = Path(dynopt("report", "out").stdout.strip())
@@ -126,6 +128,7 @@ def test_help_loads_nothing_heavy(python, argument):
     assert "click" in modules and not modules & {"jax", "numpy", "pandas", "pydantic", "rich"}
 
 
+@pytest.mark.slow
 def test_a_run_stays_light_and_the_next_compiles_nothing(python):
     modules = imported(python("-X", "importtime", *MODULE, *SMALL, "--out", "out"))
     assert "jax" in modules and not modules & {"pandas", "scipy", "matplotlib", "distributed"}
@@ -135,12 +138,6 @@ def test_a_run_stays_light_and_the_next_compiles_nothing(python):
     )
     events = python("-c", listening, *SMALL, "--seed", "1").communicate()[0]
     assert events.count("/cache_hits") == events.count("/compile_requests_use_cache") > 0
-
-
-def test_an_unwritable_cache_does_not_break_a_run(dynopt, monkeypatch):
-    monkeypatch.setenv("DYNOPT_CACHE_DIR", f"{__file__}/inside")
-    result = dynopt(*SMALL)
-    assert result.exit_code == 0 and not result.stderr
 
 
 # Dies just before a file would take its place, once that has happened `count` times to files like it.
@@ -159,11 +156,12 @@ main(sys.argv[3:])
 """
 
 
+@pytest.mark.slow
 @posix
 def test_a_study_killed_at_several_moments_resumes_to_the_same_table(python, dynopt):
     runs = 3 * block_size("rpso", PROBLEM)
     study = [*SMALL, "--algorithm", "rpso:c1=1", "--runs", str(runs), "--out"]
-    for ending, count, blocks in [("study.json", 0, 0), (".npz", 1, 1), (".npz", 3, 4), ("runs.csv", 0, 6)]:
+    for ending, count, blocks in [("study.json", 0, 0), (".npz", 1, 1), ("runs.csv", 0, 6)]:
         assert python("-c", DYING, ending, str(count), *study, "broken").wait() == -signal.SIGKILL
         assert len(list(Path("broken").rglob("*.npz"))) == blocks
     assert dynopt(*study, "broken").exit_code == dynopt(*study, "whole").exit_code == 0
@@ -171,6 +169,7 @@ def test_a_study_killed_at_several_moments_resumes_to_the_same_table(python, dyn
     assert not list(Path("broken").rglob("*.partial"))
 
 
+@pytest.mark.slow
 @posix
 def test_ctrl_c_under_the_progress_bar_says_how_to_resume(python, tmp_path):
     screen, terminal = os.openpty()

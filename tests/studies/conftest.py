@@ -2,14 +2,16 @@ import pytest
 
 import dynopt_jax as dj
 from dynopt_jax.studies import runner
+from tests.studies.small import CURVE_POINTS, PROBLEM, shared_cache
 
 
 @pytest.fixture
-def small():
+def small(monkeypatch, tmp_path_factory):
     """Runs a small study. All such studies share one compiled program."""
+    monkeypatch.setenv("DYNOPT_CACHE_DIR", shared_cache(tmp_path_factory))
 
-    def run(algorithm="rpso", problem="mpb:period=100,environments=3", *, runs=5, **options):
-        return dj.run(algorithm, problem, runs=runs, **options)
+    def run(algorithm="rpso", problem=PROBLEM, *, runs=5, **options):
+        return dj.run(algorithm, problem, runs=runs, curve_points=CURVE_POINTS, cache=True, **options)
 
     return run
 

@@ -10,21 +10,24 @@ from dynopt_jax.engine.execute import execute
 from dynopt_jax.engine.stopwatch import Stopwatch
 from dynopt_jax.engine.tracing import Tracer
 from dynopt_jax.studies import runner
+from tests.helpers import Probe, problem_of
+from tests.studies.small import CURVE_POINTS
 
 PROBLEM = bj.MovingPeaks(period=100, environments=3)
 
 
+@pytest.mark.slow
 def test_results_are_the_engines_in_order_of_run(small):
-    blocks = []
-    jobs = [(Tracer().cell(Cell(dj.RPSO(), PROBLEM, 7)), range(40))]
+    results, blocks = small(runs=40, seed=7), []
+    jobs = [(Tracer().cell(Cell(dj.RPSO(), PROBLEM, 7, curve_points=CURVE_POINTS)), range(40))]
     execute(jobs, lambda cell, block: blocks.append(block), Stopwatch())
     expected = {run: e for b in blocks for run, e in zip(b.runs, b.metrics["offline_error"], strict=True)}
-    results = small(runs=40, seed=7)
     assert results.metrics["offline_error"].tolist() == [expected[run] for run in range(40)]
     assert results.info["seed"] == 7
     assert results.info["timing"]["run_seconds"] > 0
 
 
+@pytest.mark.slow
 def test_lists_dicts_and_specs_cross_problem_by_problem(small, computed):
     algorithms = {"plain": "rpso", "same": dj.RPSO(), "slow": dj.RPSO(inertia=0.1)}
     results = small(algorithms, [PROBLEM, "mpb:period=100,environments=3,shift=2", PROBLEM])
@@ -62,21 +65,25 @@ def test_bad_input_is_refused_before_any_work(small, computed, tmp_path, options
     assert not computed and not (tmp_path / "out").exists()
 
 
-def shifted(by):
-    return bj.FunctionProblem(lambda x, t: x[0] + by, lower=[0], upper=[1], period=40, environments=1)
+@pytest.mark.slow
+def test_closures_that_print_alike_are_never_mixed(plain_backend, tmp_path, computed):
+    def shifted(by):
+        return problem_of(lambda x, t: x[0] + by, environments=2)
 
+    def run(problem):
+        dj.run(Probe(), problem, runs=1, curve_points=4, out=tmp_path)
 
-def test_closures_that_print_alike_are_never_mixed(plain_backend, small, tmp_path, computed):
     assert str(shifted(1)) == str(shifted(2))
     with pytest.raises(ValueError, match="two different problems have the label"):
-        small(problem=[shifted(1), shifted(2)])
-    small(problem=shifted(1), out=tmp_path)
-    small(problem=[shifted(1), shifted(1)], out=tmp_path)
+        run([shifted(1), shifted(2)])
+    run(shifted(1))
+    run([shifted(1), shifted(1)])
     with pytest.raises(ValueError, match=r"different study.*other code or data"):
-        small(problem=shifted(2), out=tmp_path)
+        run(shifted(2))
     assert len(computed) == 1
 
 
+@pytest.mark.slow
 def test_a_full_pool_is_reported(small, caplog, monkeypatch):
     def with_pool(jobs, on_block, stopwatch, **options):
         def add(cell, block):

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -10,19 +11,21 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pytest
 
-import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.studies import cluster as cluster_module
 from dynopt_jax.studies.writer import FolderWriter
-from tests.helpers import block_size, problem_of
+from tests.helpers import Probe, block_size, problem_of
+from tests.studies.small import PROBLEM, shared_cache
 
+pytestmark = pytest.mark.slow
 distributed = pytest.importorskip("distributed")
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-PROBLEM = "mpb:period=100,environments=100"
+ROOT = Path(__file__).parents[2]
 
 
 class Cluster(NamedTuple):
@@ -33,12 +36,14 @@ class Cluster(NamedTuple):
 
 
 @contextlib.contextmanager
-def started(folder, workers):
+def started(folder, cache):
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache, "PYTHONPATH": str(ROOT)}
     with contextlib.ExitStack() as stack:
 
         def start(*arguments):
             command = [sys.executable, "-m", "dask", *arguments, *LOOPBACK]
-            process = stack.enter_context(subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL))
+            process = subprocess.Popen(command, cwd=folder, env=environment, stderr=subprocess.DEVNULL)
+            stack.enter_context(process)
             stack.callback(process.kill)
             return process
 
@@ -48,16 +53,26 @@ def started(folder, workers):
             time.sleep(0.05)
             with contextlib.suppress(OSError, ValueError):
                 address = json.loads((folder / "address.json").read_text())["address"]
-        processes = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(workers)]
+        processes = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
         with distributed.Client(address, set_as_default=False) as client:
-            client.wait_for_workers(workers, timeout=120)
+            client.wait_for_workers(2, timeout=120)
         yield Cluster(address, scheduler, processes, folder)
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    with started(tmp_path_factory.mktemp("cluster"), workers=2) as running:
-        yield running
+def clusters():
+    with contextlib.ExitStack() as stack:
+        yield stack, []
+
+
+@pytest.fixture
+def cluster(clusters, tmp_path_factory):
+    """The one of the test before, unless that killed its scheduler."""
+    stack, made = clusters
+    if not made or made[-1].scheduler.poll() is not None:
+        folder = tmp_path_factory.mktemp("cluster")
+        made.append(stack.enter_context(started(folder, shared_cache(tmp_path_factory))))
+    return made[-1]
 
 
 @pytest.fixture
@@ -70,54 +85,41 @@ def kill_at_first_block(monkeypatch, process):
 
     def kill_and_add(writer, block):
         process.kill()
+        process.wait()
         add(writer, block)
 
     monkeypatch.setattr(FolderWriter, "add", kill_and_add)
 
 
-def test_a_killed_worker_changes_nothing(cluster, runs, tmp_path, monkeypatch):
+def test_a_killed_worker_changes_nothing(small, cluster, runs, tmp_path, monkeypatch):
     algorithms = ["rpso", "rpso:c1=1"]
-    here = dj.run(algorithms, PROBLEM, runs=runs, out=tmp_path / "here")
-    dj.run(algorithms, PROBLEM, runs=3, out=tmp_path / "there")
+    here = small(algorithms, runs=runs, out=tmp_path / "here")
+    small(algorithms, runs=3, out=tmp_path / "there")
     kill_at_first_block(monkeypatch, cluster.workers[0])
-    there = dj.run(algorithms, PROBLEM, runs=runs, out=tmp_path / "there", scheduler=cluster.address)
-    assert cluster.workers[0].wait(10) != 0
+    there = small(algorithms, runs=runs, out=tmp_path / "there", scheduler=cluster.address)
+    assert cluster.workers[0].returncode
     assert (tmp_path / "there/runs.csv").read_text() == (tmp_path / "here/runs.csv").read_text()
     np.testing.assert_array_equal(there.cells[1].curve, here.cells[1].curve)
 
 
-def test_a_lambda_reaches_the_workers(cluster):
-    problem = bj.FunctionProblem(lambda x, t: 7 + 0 * x[0], lower=[0], upper=[1], period=40, environments=1)
-    results = dj.run("rpso", problem, runs=2, scheduler=cluster.address)
-    assert results.metrics["offline_performance"].tolist() == [7, 7]
-
-
-SOURCES = {
-    "traced": "def f(x, t): return {value} + 0 * x[0]",
-    "callback": (
-        "import jax\n"
-        "def read(x): return 0 * x + {value}\n"
-        "def f(x, t): return jax.pure_callback(read, x[0], x[0], vmap_method='expand_dims')"
-    ),
-}
-
-
-@pytest.mark.parametrize("kind", SOURCES)
-def test_a_worker_with_an_old_module_is_named(cluster, monkeypatch, kind):
-    def run():
-        problem = problem_of(importlib.reload(importlib.import_module(f"edited_{kind}")).f)
-        return dj.run("pso:population=4", problem, runs=1, curve_points=0, scheduler=cluster.address)
+def test_a_lambda_reaches_the_workers_and_one_with_an_old_module_is_named(cluster, monkeypatch):
+    def run(*, traced, called):
+        source = f"LEVEL = {traced}\ndef read(x): return 0 * x + {called}"
+        (cluster.folder / "edited.py").write_text(source)
+        module = importlib.reload(importlib.import_module("edited"))
+        problem = problem_of(
+            lambda x, t: module.LEVEL + jax.pure_callback(module.read, x[0], x[0], vmap_method="expand_dims")
+        )
+        return dj.run(Probe(), problem, runs=1, curve_points=0, scheduler=cluster.address)
 
     monkeypatch.syspath_prepend(cluster.folder)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    path = cluster.folder / f"edited_{kind}.py"
-    path.write_text(SOURCES[kind].format(value=1))
-    assert run().metrics["offline_error"] == 1
+    assert run(traced=1, called=2).metrics["offline_error"] == 3
     with distributed.Client(cluster.address, set_as_default=False) as client:
-        client.run(lambda: importlib.import_module(f"edited_{kind}").__name__)
-    path.write_text(SOURCES[kind].format(value=100))
-    with pytest.raises(ValueError, match=r"the worker tcp://127.0.0.1:\d+ has other code or data"):
-        run()
+        client.run(lambda: importlib.import_module("edited").__name__)
+    for traced, called in (100, 2), (1, 2000):
+        with pytest.raises(ValueError, match=r"the worker tcp://127.0.0.1:\d+ has other code or data"):
+            run(traced=traced, called=called)
 
 
 def test_a_module_that_workers_lack_is_named(cluster, tmp_path, monkeypatch):
@@ -141,10 +143,9 @@ def test_an_address_without_a_scheduler_is_named(monkeypatch):
             dj.run("rpso", PROBLEM, scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
 
 
-def test_a_lost_scheduler_is_named_and_finished_runs_are_kept(runs, tmp_path, monkeypatch):
-    with started(tmp_path, workers=1) as cluster:
-        monkeypatch.setattr(cluster_module, "_CONNECT_SECONDS", 2)
-        kill_at_first_block(monkeypatch, cluster.scheduler)
-        with pytest.raises(RuntimeError, match="lost the scheduler"):
-            dj.run("rpso", PROBLEM, runs=10 * runs, out=tmp_path / "out", scheduler=cluster.address)
-    assert 0 < len(dj.load(tmp_path / "out").cells[0].runs) < 10 * runs
+def test_a_lost_scheduler_is_named_and_finished_runs_are_kept(small, cluster, runs, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster_module, "_CONNECT_SECONDS", 2)
+    kill_at_first_block(monkeypatch, cluster.scheduler)
+    with pytest.raises(RuntimeError, match="lost the scheduler"):
+        small(runs=10 * runs, out=tmp_path, scheduler=cluster.address)
+    assert 0 < len(dj.load(tmp_path).cells[0].runs) < 10 * runs

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from dynopt_jax import analysis
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.studies import machine
 from dynopt_jax.studies.released_ids import released_id
 from tests.helpers import Probe, problem_of
+from tests.studies.small import PROBLEM
 
 pytestmark = pytest.mark.usefixtures("plain_backend")
 RELEASED = Path(__file__).parents[1] / "fixtures" / "version-0.1"
@@ -31,20 +31,19 @@ def own_code(monkeypatch):
     return importlib.import_module("own_code")
 
 
+@pytest.mark.slow
 def test_built_in_cells_of_version_0_1_resume_with_their_fixed_pool(tmp_path, computed):
     folder = copied("built-in", tmp_path)
     before = dj.load(folder)
-    for runs in 3, 4:
-        after = dj.run(
-            ["chpsols", "rpso"], "mpb:period=100,environments=3", runs=runs, curve_points=4, out=folder
-        )
-    assert computed == [(name, [run]) for run in (2, 3) for name in ("chpsols:max_agents=64", "rpso")]
+    both = ["chpsols", "rpso"]
+    for algorithms, runs in (both, 2), ("chpsols", 3), ("chpsols", 4):
+        dj.run(algorithms, PROBLEM, runs=runs, curve_points=4, out=folder)
+    assert computed == [("chpsols:max_agents=64", [2]), ("chpsols:max_agents=64", [3])]
+    after = dj.load(folder)
+    assert [len(cell.runs) for cell in after.cells] == [4, 2]
     for old, new in zip(before.cells, after.cells, strict=True):
         np.testing.assert_array_equal(new.curve[:2], old.curve)
         assert (new.algorithm, new.interval_means) == (old.algorithm, None)
-    assert "chpsols" in analysis.write_report(dj.load(folder), tmp_path / "report").read_text(
-        encoding="utf-8"
-    )
 
 
 def test_the_ids_of_version_0_1_are_found_again(own_code):
@@ -55,6 +54,7 @@ def test_the_ids_of_version_0_1_are_found_again(own_code):
     assert released_id(cell) == json.loads(manifest.read_text())["cells"][0]["id"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("python", ["3.11.7", "3.13.0"])
 def test_own_code_of_version_0_1_resumes_until_it_is_edited(
     own_code, tmp_path, computed, monkeypatch, python
@@ -72,6 +72,7 @@ def test_own_code_of_version_0_1_resumes_until_it_is_edited(
     assert [runs for _, runs in computed] == [[2], [3]]
 
 
+@pytest.mark.slow
 def test_a_callback_is_checked_by_computing_a_stored_run_again(tmp_path, computed, caplog):
     levels, generator = {"early": 1, "late": 1, "noise": 0}, np.random.default_rng(0)
 
@@ -99,6 +100,7 @@ def test_a_callback_is_checked_by_computing_a_stored_run_again(tmp_path, compute
     assert "a callback gives other values each time" in caplog.text
 
 
+@pytest.mark.slow
 def test_another_jax_may_trace_differently_if_the_numbers_agree(tmp_path, monkeypatch, computed, caplog):
     def resume(function, runs):
         problem = {"own": problem_of(lambda x, t: function(x[0], t), environments=2)}

@@ -11,8 +11,9 @@ from dynopt_jax.studies.machine import describe_machine
 from dynopt_jax.studies.plan import study_of
 from dynopt_jax.studies.writer import writing
 from tests.helpers import block_size
+from tests.studies.small import PROBLEM
 
-PROBLEM = "mpb:period=100,environments=3"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -81,7 +82,8 @@ def test_a_second_writer_is_refused(small, tmp_path):
 
 
 def flip(data):
-    return data[:5000] + bytes([data[5000] ^ 1]) + data[5001:]
+    at = data.index(b"NUMPY", data.index(b"curve.npy")) + 130  # just past the array's header
+    return data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
 
 
 @pytest.mark.parametrize("damage", [flip, lambda data: data[:-100], lambda data: b""])

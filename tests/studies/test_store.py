@@ -23,6 +23,7 @@ from dynopt_jax.studies.writer import writing
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1"
 
 
+@pytest.mark.slow
 @given(
     values=arrays(float, st.tuples(st.integers(1, 6), st.just(3))),
     label=st.text(st.characters(exclude_categories=["Cc", "Cs"]), min_size=1).filter(str.strip),
@@ -46,6 +47,7 @@ def test_any_blocks_in_any_order_come_back_exactly(values, label, data):
     np.testing.assert_array_equal(table["a/b"], values[:, 0])
 
 
+@pytest.mark.slow
 def test_pandas_and_numpy_alone_read_the_folder(small, tmp_path):
     results = small(["rpso", "rpso:c1=1"], runs=20, out=tmp_path)
     table = pd.read_csv(tmp_path / "runs.csv")
@@ -62,6 +64,7 @@ def test_pandas_and_numpy_alone_read_the_folder(small, tmp_path):
         np.testing.assert_array_equal(block["curve"], results.cells[1].curve[block["run"]])
 
 
+@pytest.mark.slow
 def test_labels_are_text_and_never_paths(small, tmp_path):
     labels = ["=1+1", "@x", "../../up", "<script>", '50%_$x$,"y"']
     small(dict.fromkeys(labels, "rpso"), runs=1, out=tmp_path / "a" / "out")
@@ -77,6 +80,7 @@ def test_a_format_1_folder_stays_readable():
     assert [cell.curve.shape for cell in results.cells] == [(3, 4), (3, 4)]
 
 
+@pytest.mark.slow
 def test_loading_needs_no_jax_and_imports_nothing_that_results_name(tmp_path):
     shutil.copytree(FIXTURE, tmp_path / "out")
     manifest = tmp_path / "out/study.json"

@@ -6,6 +6,7 @@ import dynopt_jax as dj
 from dynopt_jax.parts.local_search import DirectedSearch
 from dynopt_jax.studies.runner import run_study
 from dynopt_jax.studies.study_file import read_study
+from tests.studies.small import CURVE_POINTS
 
 TEXT = """\
 title = "Größe"
@@ -46,6 +47,12 @@ def test_grids_labels_and_parts(read):
     assert labels(read(parts=["slow"])) == [(a, p) for p in (FIRST, SECOND) for a in ("rpso", "Slow")]
     with pytest.raises(ValueError, match="did you mean 'slow'"):
         read(parts=["slw"])
+
+
+def test_parts_that_differ_only_in_case_are_told_apart(read):
+    text = TEXT + '[[part]]\nname = "Slow"\nalgorithms = ["pso"]'
+    assert labels(read(text, parts=["slow"])) == labels(read(parts=["SLOW"]))
+    assert labels(read(text, parts=["Slow"])) == [("pso", FIRST), ("pso", SECOND)]
 
 
 def test_grids_reach_into_nested_tables(read):
@@ -108,14 +115,16 @@ def test_mistakes_are_named_even_in_parts_that_are_not_picked(read, message, con
         read(content, parts=["main"])
 
 
+@pytest.mark.slow
 def test_parts_join_one_folder_in_any_order(read, tmp_path, computed):
     for part in ("slow", "main"):
-        run_study(read(runs=2, parts=[part]), out=tmp_path / "parts")
+        run_study(read(runs=2, curve_points=CURVE_POINTS, parts=[part]), out=tmp_path / "parts")
     assert len(computed) == 8
-    run_study(read(runs=2), out=tmp_path / "whole")
+    run_study(read(runs=2, curve_points=CURVE_POINTS), out=tmp_path / "whole")
     assert (tmp_path / "parts/runs.csv").read_text() == (tmp_path / "whole/runs.csv").read_text()
 
 
+@pytest.mark.slow
 def test_published_rows_get_the_cells_labels(read, tmp_path):
     (tmp_path / "p.csv").write_text(
         HEADER + 'RPSO:inertia=.10,"mpb:environments=3,shift=1,period=1e2",offline_error,1.5,,0.1,Table 1\n\n'
@@ -123,7 +132,7 @@ def test_published_rows_get_the_cells_labels(read, tmp_path):
         "Other et al.,mpb,offline_error,3,,,\n",
         encoding="utf-16",
     )
-    study = read('published = "p.csv"\n' + TEXT, parts=["slow"], runs=1)
+    study = read('published = "p.csv"\n' + TEXT, parts=["slow"], runs=1, curve_points=CURVE_POINTS)
     run_study(study, out=tmp_path / "out")
     assert [list(row.values()) for row in dj.load(tmp_path / "out").info["published"]] == [
         ["Slow", FIRST, "offline_error", 1.5, None, 0.1, "Table 1"],
