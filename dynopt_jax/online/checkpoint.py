@@ -71,6 +71,19 @@ def saved_algorithm(header: dict[str, Any], given: Algorithm | str | None) -> Al
     return algorithm
 
 
+def migrated(
+    arrays: dict[str, np.ndarray], algorithm: Algorithm, layout: Mapping[str, Any]
+) -> dict[str, Any]:
+    """With zeros for each field of the algorithm's `_later_state` that an earlier release did not save."""
+    for field in getattr(algorithm, "_later_state", ()):
+        names = [name for name in layout if name.startswith(f"state.{field}.")]
+        if not any(f"run/{name}" in arrays for name in names):
+            arrays = arrays | {
+                f"run/{name}": np.zeros(layout[name].shape, layout[name].dtype) for name in names
+            }
+    return arrays
+
+
 def take(arrays: Mapping[str, np.ndarray], prefix: str, layout: Mapping[str, Any]) -> list[np.ndarray]:
     """The arrays under `prefix`, which must have exactly the names, shapes and dtypes of `layout`."""
     stored = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

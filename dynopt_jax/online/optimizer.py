@@ -2,7 +2,7 @@
 
 import logging
 import os
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -16,34 +16,11 @@ from dynopt_jax.engine.searcher import MAX_IDLE_STEPS
 from dynopt_jax.online import checkpoint
 from dynopt_jax.online.arguments import algorithm_of, applied_points, box_of, measurements_of
 from dynopt_jax.online.best import Best, Measured, best_of, estimated, found
-from dynopt_jax.online.packing import pack
+from dynopt_jax.online.progress import NO_SLOTS, Progress
 from dynopt_jax.online.stepper import Asked, Stepper
 
-_NO_SLOTS = np.zeros(0, np.int64)
-_NO_ROWS = np.zeros((0, 1))
-_COUNTS = "constraints", "evaluations", "changes_noticed"
-_LATER_COUNTS = "offered", "checking", "restlessness"  # version 0.1 saved none of these, nor these arrays:
-_LATER_ARRAYS = "strays", "recommended", "told"
 _RESTLESS = 20  # changes, less three for each check that found none, after which a drift is assumed
 _log = logging.getLogger(__name__)
-
-
-class _Progress(NamedTuple):
-    """All that changes. It is replaced in one assignment, so an error or Ctrl-C leaves it whole."""
-
-    leaves: list[Any]
-    slots: np.ndarray  # (m,), the algorithm's active slots with points in the box
-    points: np.ndarray  # (n, D): their points, then perhaps the best point, to be measured again
-    strays: np.ndarray  # its active slots whose points lie outside the box. They count as failed
-    recommended: np.ndarray = _NO_SLOTS  # as in `Asked`
-    checking: bool = False  # likewise
-    told: np.ndarray = _NO_ROWS  # (k, 1 + C), for the first k of the points
-    offered: int = 0  # the points after those that the last ask gave, until they are told
-    best: Measured | None = None
-    constraints: int | None = None  # per point; known from the first tell
-    evaluations: int = 0
-    changes_noticed: int = 0
-    restlessness: int = 0  # it stays at `_RESTLESS`, so that there is one warning
 
 
 class OnlineOptimizer:
@@ -90,7 +67,7 @@ class OnlineOptimizer:
             )
         self._steppers: dict[int, Stepper] = {}  # by the number of constraints
         self._stepper(0)  # it checks the algorithm
-        self._now = _Progress([], _NO_SLOTS, self._box[:0], _NO_SLOTS)
+        self._now = Progress([], NO_SLOTS, self._box[:0], NO_SLOTS)
 
     def ask(self, n: int | None = None) -> np.ndarray:
         """The next points (k, D) to evaluate, in this order. They stay the same until `tell`.
@@ -183,19 +160,8 @@ class OnlineOptimizer:
         """Write all that it takes to continue, atomically. It also works between `ask` and `tell`."""
         now = self._now if self._now.leaves else self._started(0)
         options = {name: getattr(self, f"_{name}") for name in ("seed", "maximize", "changes", "precision")}
-        counts = {name: getattr(now, name) for name in (*_COUNTS, *_LATER_COUNTS)} | {
-            "asked": bool(now.offered)
-        }
-        stepper = self._stepper(now.constraints or 0)
-        arrays = {
-            f"run/{name}": leaf
-            for name, leaf in zip(stepper.layout, stepper.unpacked(now.leaves), strict=True)
-        }
-        arrays |= {"box": self._box, "slots": now.slots, "points": now.points}
-        arrays |= {name: getattr(now, name) for name in _LATER_ARRAYS}
-        if now.best is not None:
-            arrays["best"] = np.append(now.best.x, now.best[1:])
-        checkpoint.write(path, self._algorithm, {"options": options, **counts}, arrays)
+        header, arrays = now.stored(self._stepper(now.constraints or 0))
+        checkpoint.write(path, self._algorithm, {"options": options, **header}, arrays | {"box": self._box})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], algorithm: Algorithm | str | None = None) -> Self:
@@ -209,14 +175,9 @@ class OnlineOptimizer:
             box = dict(zip(("lower", "upper", "x0"), arrays["box"], strict=False))
             self = cls(algorithm, **box, **header["options"])
             stepper = self._stepper(header["constraints"] or 0)
-            leaves = pack(np, checkpoint.take(arrays, "run/", stepper.layout))
-            row = arrays.get("best")
-            best = None if row is None else Measured(row[:-2].astype(self._precision), *row[-2:].tolist())
-            parts = {"strays": _NO_SLOTS, "offered": header["asked"] * len(arrays["points"])}
-            parts |= {name: header[name] for name in _COUNTS}
-            parts |= {name: header[name] for name in _LATER_COUNTS if name in header}
-            parts |= {name: arrays[name] for name in _LATER_ARRAYS if name in arrays}
-            self._now = _Progress(leaves, arrays["slots"], arrays["points"], best=best, **parts)
+            self._now = Progress.restored(
+                header, checkpoint.migrated(arrays, algorithm, stepper.layout), stepper
+            )
         except KeyError as error:
             raise ValueError(f"cannot load {path}: it lacks {error}") from None
         except ValueError as error:
@@ -234,11 +195,11 @@ class OnlineOptimizer:
             self._steppers[constraints] = Stepper(self._algorithm, self._box, constraints, self._changes)
         return self._steppers[constraints]
 
-    def _started(self, constraints: int) -> _Progress:
+    def _started(self, constraints: int) -> Progress:
         stepper = self._stepper(constraints)
         return self._asking(stepper, *stepper.start(self._seed))[0]
 
-    def _told(self, now: _Progress, rows: np.ndarray, applied: np.ndarray | None) -> _Progress:
+    def _told(self, now: Progress, rows: np.ndarray, applied: np.ndarray | None) -> Progress:
         """Note the minimized values and constraints (n, 1 + C) of the next points."""
         constraints, done = rows.shape[1] - 1, slice(len(now.told), len(now.told) + len(rows))
         points = now.points[done] if applied is None else applied
@@ -262,7 +223,7 @@ class OnlineOptimizer:
             )
         return now._replace(told=np.vstack([now.told, rows]) if len(now.told) else rows, offered=0, **counts)
 
-    def _stepped(self, now: _Progress, changed: bool) -> _Progress:
+    def _stepped(self, now: Progress, changed: bool) -> Progress:
         """Tell the algorithm all that is known of its batch, and ask it again."""
         stepper = self._stepper(now.constraints or 0)
         slots, rows = now.slots[: len(now.told)], now.told[: len(now.slots)]
@@ -294,7 +255,7 @@ class OnlineOptimizer:
             restlessness=restlessness,
         )
 
-    def _asking(self, stepper: Stepper, leaves: list[Any], asked: Asked) -> tuple[_Progress, bool]:
+    def _asking(self, stepper: Stepper, leaves: list[Any], asked: Asked) -> tuple[Progress, bool]:
         """Step over batches that need no value."""
         noticed = False
         for _ in range(MAX_IDLE_STEPS):
@@ -303,6 +264,6 @@ class OnlineOptimizer:
             slots, strays = np.flatnonzero(asked.active & inside), np.flatnonzero(asked.active & ~inside)
             if len(slots):
                 remarks = asked.recommended, bool(asked.checking)
-                return _Progress(leaves, slots, asked.points[slots], strays, *remarks), noticed
+                return Progress(leaves, slots, asked.points[slots], strays, *remarks), noticed
             leaves, asked = stepper.step(leaves, strays, np.full((len(strays), 1), np.nan), False)
         raise ValueError(f"{self._algorithm} asked for no point in the box in {MAX_IDLE_STEPS} steps")

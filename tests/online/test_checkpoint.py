@@ -185,10 +185,35 @@ def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
     assert dj.OnlineOptimizer.load("~/x.npz").evaluations == 0
 
 
-@pytest.mark.parametrize("name", ["peak-tracker", "chpsols"])
-def test_a_pool_saved_by_version_0_1_goes_on_as_it_did_there(name):
-    """Each was saved from `fresh(name)` after `drive(optimizer, 150)`, and then driven for ten more steps."""
-    folder = FIXTURE.parent / "version-0.1"
-    for algorithm in None, name:
-        loaded = dj.OnlineOptimizer.load(folder / f"{name}.npz", algorithm)
-        np.testing.assert_allclose(drive(loaded, 10), np.load(folder / f"{name}-next.npy"), atol=1e-9)
+RELEASED = FIXTURE.parent / "version-0.1"
+
+
+def test_a_pool_saved_by_version_0_1_goes_on_as_it_did_there():
+    """It was saved from `fresh(name)` after `drive(optimizer, 150)`, and then driven for ten more steps."""
+    for algorithm in None, "chpsols":
+        loaded = dj.OnlineOptimizer.load(RELEASED / "chpsols.npz", algorithm)
+        np.testing.assert_allclose(drive(loaded, 10), np.load(RELEASED / "chpsols-next.npy"), atol=1e-9)
+
+
+def test_a_peak_tracker_saved_by_version_0_1_keeps_its_batch_and_its_peak():
+    """Saved likewise. Its rules have changed since, so only the batch that was waiting is the same."""
+    for algorithm in None, "peak-tracker":
+        loaded = dj.OnlineOptimizer.load(RELEASED / "peak-tracker.npz", algorithm)
+        shown = drive(loaded, 1)
+        np.testing.assert_allclose(
+            shown, np.load(RELEASED / "peak-tracker-next.npy")[: len(shown)], atol=1e-9
+        )
+        drive(loaded, 10)
+        assert (
+            np.abs(loaded.best.x - 4 - loaded.evaluations // 200 / 10).max() < 0.15
+        )  # one move, and a little
+
+
+def test_a_constrained_peak_tracker_saved_by_version_0_1_gains_a_field_and_goes_on():
+    """It was saved from `fresh("peak-tracker")` after 12 such steps, between an ask and its tell."""
+    loaded = dj.OnlineOptimizer.load(RELEASED / "peak-tracker-constrained.npz")
+    assert loaded.evaluations > 60 and loaded.best.value < 7.99
+    for _ in range(150):
+        x = loaded.ask()
+        loaded.tell(x.sum(axis=1), constraints=x @ [[2, 1], [1, 2]] - 12)
+    np.testing.assert_allclose(loaded.best.x, [4, 4], atol=1e-6)

@@ -10,11 +10,15 @@ from dynopt_jax.core import registry
 from dynopt_jax.online.stepper import Stepper
 
 RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "online-format-1-layouts.json").read_text())
+MIGRATED = {"peak-tracker": ("state.shortcut.",)}  # test_checkpoint.py loads a file that lacks these
 
 
 def layout(name):
     stepper = Stepper(registry.algorithm_class(name)(), np.array([[0.0] * 3, [1.0] * 3]), 2, "hidden")
-    return " ".join(f"{path}:{leaf.dtype}{list(leaf.shape)}" for path, leaf in stepper.layout.items())
+    leaves = {
+        path: leaf for path, leaf in stepper.layout.items() if not path.startswith(MIGRATED.get(name, ()))
+    }
+    return " ".join(f"{path}:{leaf.dtype}{list(leaf.shape)}" for path, leaf in leaves.items())
 
 
 @pytest.mark.parametrize("name", RELEASED)

@@ -1,6 +1,5 @@
 """One generation of one tracker, and what becomes of the tracker after it."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,10 +14,14 @@ from dynopt_jax.algorithms.peak_tracker.strategy import Strategy
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Feedback, Space
 
-_SETTLED_STEP = 1.5
+_SETTLED_STEP = 2.1
 _EXPLORER_LIFE, _CHALLENGER_LIFE = 40, 300  # times D, in generations
 _NEAREST, _FARTHEST = 0.3, 30.0  # a challenger's first step is log-uniform between these
 _PATIENCE = 100  # it gives up when the leader is this many of its gaps ahead
+# Between changes a challenger searches the leader's own peak, and has little time.
+_FEWEST_SHIFTS, _MOST_SHIFTS = 0.6, 10.0  # as `_NEAREST` and `_FARTHEST`
+_HASTY_PATIENCE, _LEAST_GAP = 10.0, 0.003  # it also gives up at this gap, in stakes
+_ELONGATED = 9.0  # the mean variance of a shape with the volume of the unit sphere
 
 
 class Lens(NamedTuple):
@@ -50,7 +53,7 @@ class Lens(NamedTuple):
 
     def is_elongated(self) -> Array:
         """Whether it is in use, and holds more than chance and ripples would have taught it."""
-        return (self.owner != NOBODY) & (self.stretch(self.owner) > 3)
+        return (self.owner != NOBODY) & (self.stretch(self.owner) > _ELONGATED)
 
     def after_change(self) -> "Lens":
         return self._replace(owner=jnp.where(self.is_elongated(), self.owner, NOBODY))
@@ -91,11 +94,13 @@ class Climb(NamedTuple):
         return observe(self.tracker, moved, feedback, order, reach, mixed), shape
 
 
-def climber(pool: Tracker, schedule: Schedule, chance: Array) -> Tracker:
+def climber(pool: Tracker, schedule: Schedule, chance: Array, reach: Array, space: Space) -> Tracker:
     """The tracker whose turn it is. A new challenger is the leader with a step drawn by `chance`."""
     new = schedule.does(Task.CHALLENGE)
     tracker = trees.take(pool, jnp.where(new, schedule.leader.row, schedule.row))
-    step = _NEAREST * jnp.exp(math.log(_FARTHEST / _NEAREST) * chance)
+    limits = (_NEAREST, _FARTHEST), (_FEWEST_SHIFTS * reach, _MOST_SHIFTS * reach)
+    shortest, longest = trees.where(schedule.is_calm(space), *limits)
+    step = jnp.minimum(shortest * jnp.exp(jnp.log(longest / shortest) * chance), strategy.MAX_STEP)
     challenger = tracker._replace(
         strategy=Strategy.at(tracker.best, step),
         score=jnp.asarray(jnp.inf, float),
@@ -126,9 +131,11 @@ def judge(pool: Tracker, tracker: Tracker, redundant: Array, schedule: Schedule,
     others = pool.alive & (rows != schedule.row) & (rows != schedule.challenger) & ~trailing
     tracker, displaced = exclude(pool, tracker, others, exploring, space)
 
-    behind = tracker.value - leader.value > _PATIENCE * tracker.gap
+    calm = schedule.is_calm(space)
+    behind = tracker.value - leader.value > jnp.where(calm, _PATIENCE, _HASTY_PATIENCE) * tracker.gap
     hopeless = (tracker.age > 2) & behind & scoring.is_feasible(tracker.score)
-    beaten = trailing & (hopeless | tracker.spent | (tracker.age > _CHALLENGER_LIFE * space.dimension))
+    finished = tracker.spent | (~calm & (tracker.gap < _LEAST_GAP * leader.stake))
+    beaten = trailing & (hopeless | finished | (tracker.age > _CHALLENGER_LIFE * space.dimension))
     alive = tracker.alive & ~redundant & ~beaten
 
     settled = (tracker.strategy.step < _SETTLED_STEP) | (tracker.age > _EXPLORER_LIFE * space.dimension)

@@ -17,7 +17,7 @@ _OWN_ERROR = 0.4  # the squared error of a strategy's mean per coordinate, in sq
 _SHIFT_RATE = 0.1
 _MEMORY = 0.95
 _SMOOTHING = 0.7  # of a velocity, if moves repeat exactly
-_FIRST_GAP = 1.25  # a little over the expected gap, so that a doubtful tracker gets a look
+_FIRST_GAP = 1.5  # somewhat over the expected gap, so that a doubtful tracker gets a look
 
 
 class Trail(NamedTuple):
@@ -45,6 +45,10 @@ class Motion(NamedTuple):
     def forget(self, rows: Array) -> "Motion":
         """Newcomers have taken the `rows` (P,)."""
         return self._replace(trails=self.trails._replace(sightings=jnp.where(rows, 0, self.trails.sightings)))
+
+    def copy(self, source: Array, rows: Array) -> "Motion":
+        """The `rows` (P,) follow the same peak as the row `source`."""
+        return self._replace(trails=trees.where(rows, trees.take(self.trails, source[None]), self.trails))
 
     def persistence(self, prediction: ArrayLike) -> Array:
         """The share of its last move that a peak is expected to repeat."""

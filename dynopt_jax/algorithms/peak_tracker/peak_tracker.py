@@ -14,6 +14,7 @@ from dynopt_jax.algorithms.peak_tracker.motion import Motion
 from dynopt_jax.algorithms.peak_tracker.pool import NOBODY, Tracker
 from dynopt_jax.algorithms.peak_tracker.schedule import Policy, Schedule, Task, plan
 from dynopt_jax.algorithms.peak_tracker.scouting import Scouts
+from dynopt_jax.algorithms.peak_tracker.shortcut import Shortcut
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import Sentries
@@ -34,6 +35,7 @@ class State(NamedTuple):
     climb: Climb  # the generation that was asked for
     queue: Array  # (N,), the rows that a refresh asked for
     chance: Array  # (), uniform in [0, 1): the step of a newcomer
+    shortcut: Shortcut | None  # if there are constraints
 
 
 class PeakTracker(PoolAlgorithm):
@@ -42,8 +44,8 @@ class PeakTracker(PoolAlgorithm):
     A step is one generation of one tracker. After a change the trackers are evaluated again, best first,
     and widen by the shift that they have learnt to expect. Then steps go to whichever promises most, to
     trackers at risk of losing their peak, and to an explorer that sets out from the random point that the
-    known peaks explain least. A leader with time to spare learns a covariance and converges to full
-    precision; if no change comes, restarts around it challenge it. docs/peak-tracker.md has the rules.
+    known peaks explain least. A leader with time to spare learns a covariance and converges, while restarts
+    around it challenge it, since ripples may have stopped it short. docs/peak-tracker.md has the rules.
 
     It is this project's own design. It is told nothing of the peaks, the shift or the period, and neither
     the size of the box nor the scale or offset of the objective matters to it.
@@ -66,6 +68,7 @@ class PeakTracker(PoolAlgorithm):
 
     name = "peak-tracker"
     _pool_option, _growth = "max_trackers", (36, 144, 576)
+    _later_state = ("shortcut",)
 
     max_trackers: Annotated[int, Ge(3), Le(1000)] | None = None
     optimism: NonNegative = 1.0
@@ -89,13 +92,14 @@ class PeakTracker(PoolAlgorithm):
             climb=Climb(vacant, draws, draws),
             queue=jnp.zeros(count, jnp.int32),
             chance=jnp.zeros((), float),
+            shortcut=Shortcut.none(space) if space.constraints else None,
         )
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
         space, schedule, count = state.space, state.schedule, len(state.queue)
         climb_key, scout_key, chance_key = jax.random.split(key, 3)
         chance = jax.random.uniform(chance_key)
-        tracker = climbing.climber(state.pool, schedule, chance)
+        tracker = climbing.climber(state.pool, schedule, chance, state.motion.reach, space)
         vacated = (
             (state.lens.owner == schedule.row) & ~schedule.does(Task.CLIMB) & ~schedule.does(Task.REFRESH)
         )
@@ -108,8 +112,11 @@ class PeakTracker(PoolAlgorithm):
             schedule.does(Task.REFRESH), lambda _: _refresh(state.pool, count), (search, state.queue)
         )
         point, due = pool.probe(state.pool, tracker, schedule.row == schedule.explorer)
-        probe = Batch.of(space.clip(point)[None], active=due & schedule.does(Task.CLIMB))
-        batch = Batch.join(batch, probe)
+        due &= schedule.does(Task.CLIMB)
+        if shortcut := state.shortcut:  # it takes the probe's slot if that is free
+            state = state._replace(shortcut=shortcut._replace(due=shortcut.due & ~due))
+            point, due = jnp.where(due, point, shortcut.point), due | shortcut.due
+        batch = Batch.join(batch, Batch.of(space.clip(point)[None], active=due))
         if len(state.sentries.points):
             batch = self.with_sentries(watch.insert(batch, state.pool, schedule), state.sentries)
         return batch, state._replace(lens=lens, climb=climb, queue=queue, chance=chance)
@@ -123,12 +130,12 @@ class PeakTracker(PoolAlgorithm):
         feedback, probe = segments(feedback, len(state.queue))
 
         refreshing = state.schedule.does(Task.REFRESH)
-        state = self._search(state, feedback, probe.score[0], feedback.changed & ~announced)
+        state = self._search(state, feedback, probe, feedback.changed & ~announced)
         trackers = trees.rarely(refreshing, lambda old: pool.refresh(old, state.queue, feedback), state.pool)
         state = trees.rarely(feedback.changed, self._respond, state._replace(pool=trackers))
 
         exploration = self.exploration * (1 + 7 * state.scouts.success**2) / 8
-        policy = Policy(self.optimism, self.maintenance, exploration, state.lens.is_elongated())
+        policy = Policy(self.optimism, self.maintenance, exploration, state.lens.is_elongated(), state.chance)
         overtaken = refreshing & feedback.changed
         schedule = plan(state.schedule, state.pool, state.motion.reach, overtaken, policy, state.space)
         return state._replace(schedule=schedule)
@@ -137,7 +144,7 @@ class PeakTracker(PoolAlgorithm):
         count = jnp.sum(state.pool.alive, dtype=jnp.int32)
         return {"trackers": count, "pool_full": count == self._places}
 
-    def _search(self, state: State, feedback: Feedback, probe: Array, mixed: Array) -> State:
+    def _search(self, state: State, feedback: Feedback, probe: Feedback, mixed: Array) -> State:
         """Learn from scouts or from a generation. Either writes one row of the pool."""
         space, schedule = state.space, state.schedule
         here = jnp.arange(self._places, dtype=jnp.int32) == schedule.row
@@ -151,13 +158,18 @@ class PeakTracker(PoolAlgorithm):
         tracker, shape = state.climb.finish(
             feedback, state.lens, schedule.row, state.motion.reach, mixed, self.covariance_rate, space
         )
-        redundant = (probe < state.climb.tracker.score) & ~mixed
+        probed = ~mixed & ~state.shortcut.due if state.shortcut else ~mixed
+        redundant = probed & pool.is_redundant(state.pool, state.climb.tracker, probe.score[0])
         verdict = climbing.judge(state.pool, tracker, redundant, schedule, space)
         scouts = trees.where(climbed & verdict.returned, scouts.after_return(verdict.tracker.alive), scouts)
 
         row = trees.repeat(trees.where(launched, newcomer, verdict.tracker), 1)
         trackers = trees.put(state.pool, schedule.row[None], row, launched | climbed)
         trackers = pool.remove(trackers, verdict.displaced & climbed)
+        if state.shortcut:
+            trackers = state.shortcut.taken(trackers, probe)
+            sound = climbed & verdict.tracker.alive & feedback.evaluated[-1] & ~feedback.changed
+            state = state._replace(shortcut=Shortcut.of(feedback, schedule.row, sound, space))
         explorer = jnp.where(climbed & verdict.returned, NOBODY, schedule.explorer)
         explorer = jnp.where(launched, schedule.row, explorer)
         schedule = schedule._replace(
@@ -165,7 +177,9 @@ class PeakTracker(PoolAlgorithm):
             challenger=jnp.where(climbed, verdict.challenger, schedule.challenger),
         )
         lens = trees.where(climbed, state.lens.pass_on(shape, trackers, tracker, schedule, space), state.lens)
-        motion = state.motion.forget(here & (launched | schedule.does(Task.CHALLENGE)))
+        copied = here & schedule.does(Task.CHALLENGE)
+        motion = state.motion.forget(here & launched).copy(schedule.leader.row, copied)
+        scouts = scouts.copy(schedule.leader.row, copied)
         return state._replace(pool=trackers, scouts=scouts, schedule=schedule, lens=lens, motion=motion)
 
     def _respond(self, state: State) -> State:

@@ -15,10 +15,11 @@ from dynopt_jax.parts.population import ranks
 NOBODY = -1
 # Radii are per coordinate: multiply by sqrt(D) for a distance.
 _EXCLUSION_RADIUS = 2.5
-_EXPLORER_RADIUS = 7.5  # an explorer this near a better tracker is on its way there
+EXPLORER_RADIUS = 8.5  # an explorer this near a better tracker is on its way there
 _PROBE_STEP = 4.5  # an explorer with a longer step may yet turn towards a peak of its own
 _PROBE_SHARE = 0.4
 _PROBE_INTERVAL = 4
+_LUCK = 0.3  # a tracker sits on the top of a ripple and a probe does not: a share of its lag is forgiven
 
 
 class Tracker(NamedTuple):
@@ -129,6 +130,12 @@ def probe(pool: Tracker, tracker: Tracker, exploring: Array) -> tuple[Array, Arr
     return tracker.best + _PROBE_SHARE * (point - tracker.best), due & comparable
 
 
+def is_redundant(pool: Tracker, tracker: Tracker, probe: Array) -> Array:
+    """Whether the score of the tracker's `probe` shows no valley between it and its rival."""
+    lag = tracker.score - trees.take(pool.score, jnp.maximum(tracker.rival, 0))
+    return probe < tracker.score + jnp.where(scoring.is_feasible(tracker.score), _LUCK * lag, 0)
+
+
 def exclude(
     pool: Tracker, tracker: Tracker, others: Array, exploring: Array, space: Space
 ) -> tuple[Tracker, Array]:
@@ -136,7 +143,7 @@ def exclude(
     distance = space.distance(pool.best, tracker.best) / math.sqrt(space.dimension)
     better = others & (pool.score <= tracker.score)
     rival, nearest = lowest(jnp.where(better, distance, jnp.inf))
-    alive = tracker.alive & (nearest >= jnp.where(exploring, _EXPLORER_RADIUS, _EXCLUSION_RADIUS))
+    alive = tracker.alive & (nearest >= jnp.where(exploring, EXPLORER_RADIUS, _EXCLUSION_RADIUS))
     rival = jnp.where(jnp.isfinite(nearest), rival, NOBODY)
     displaced = others & ~better & (distance < _EXCLUSION_RADIUS)
     return tracker._replace(alive=alive, rival=rival), displaced & alive

@@ -17,14 +17,16 @@ from dynopt_jax.algorithms.peak_tracker.pool import NOBODY, Tracker, lowest
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Space
 
-_URGENT, _WORTHWHILE = 0.25, 0.05  # gains, in stakes
-_DOUBT = 3  # the optimism of a second look, against the first
-_HASTE = 8  # times sqrt(D): the generations per environment for which a tracker can be urgent
-_MATURITY, _CALM_MATURITY = 2.5, 0.5  # times max(D, 5): the generations before a shape is learnt
+_URGENT, _WORTHWHILE = 0.15, 0.075  # gains, in stakes
+_DOUBT = 1.7  # the optimism of a second look, against the first
+_HASTE = 10  # times sqrt(D): the generations per environment for which a tracker can be urgent
+_MATURITY, _CALM_MATURITY = 3.5, 0.5  # times max(D, 5): the generations before a shape is learnt
 _OVERNIGHT = 2  # the stakes that a stale tracker may have gained in a change
-_LOOSE = 0.75  # a step, in shifts, that risks losing the peak
+_LOOSE = 0.55  # a step, in shifts, that risks losing the peak
 _MAX_DEBT, _MAX_ADVANCE = 100, 10  # steps owed to exploration, or spent on it ahead of time
 _POLISH, _CALM_POLISH, _CALM_EXPLORATION = 0.4, 0.8, 0.2  # shares of the steps
+_STUCK = 0.19  # a leader's gap, in stakes, below which a fresh descent promises as much as polishing
+_STUCK_POLISH = 0.25  # the share of the steps that the two then divide
 _CALM = 200  # times D: the least steps without a change after which the problem counts as static
 
 
@@ -54,6 +56,7 @@ class Policy(NamedTuple):
     maintenance: Array | float
     exploration: Array  # the share of steps that is due now
     on_ridge: Array  # the learnt shape is elongated, so the leader's gap understates what it can gain
+    chance: Array  # uniform in [0, 1)
 
 
 class Standing(NamedTuple):
@@ -150,17 +153,21 @@ def plan(
     urgent = value - favourite.number > _URGENT * stake
     pressing = ~led | ~urgent | (forgotten.number - _OVERNIGHT * stake < favourite.number)
     refresh = jnp.any(pool.stale) & ~overtaken & pressing
-    share = jnp.where(calm | policy.on_ridge, _CALM_POLISH, _POLISH)
-    polish = schedule.polish + jnp.where(improving & mature, share, 0)
+    # Among ripples a strategy settles short of the summit, and each descent settles somewhere else.
+    changing = ~calm & (schedule.last_elapsed > 0)
+    stuck = led & changing & (leader.age > 2) & (leader.gap < _STUCK * stake)
+    share = jnp.where(calm | policy.on_ridge, _CALM_POLISH, jnp.where(stuck, _STUCK_POLISH, _POLISH))
+    polish = schedule.polish + jnp.where(stuck | (improving & mature), share, 0)
     rules = [  # the first that applies
         (refresh, _Choice.REFRESH),
         (~led | (schedule.debt > _MAX_DEBT), _Choice.EXPLORATION),
+        ((polish > 1) & stuck & (~improving | (policy.chance < 0.5)), _Choice.CHALLENGER),
         (polish > 1, _Choice.POLISH),
         (urgent, _Choice.FAVOURITE),
         (schedule.debt > 0, _Choice.EXPLORATION),
         (value - outsider.number > _WORTHWHILE * stake, _Choice.OUTSIDER),
         (jnp.isfinite(straggler.number), _Choice.STRAGGLER),
-        (improving & ~mature, _Choice.LEADER),
+        (improving & ~mature & ~stuck, _Choice.LEADER),
         (calm, _Choice.CHALLENGER),
     ]
     choice = _first(rules, _Choice.SPARE)
@@ -178,13 +185,14 @@ def plan(
     row = _first(climbers, NOBODY)
     tasks = [(refresh, Task.REFRESH), (row != NOBODY, Task.CLIMB), (exploring, Task.SCOUT)]
     debt = schedule.debt + jnp.where(calm, _CALM_EXPLORATION, policy.exploration) - exploring
+    paid = polishing | chosen[_Choice.CHALLENGER]
     return schedule._replace(
         task=_first(tasks, Task.CHALLENGE),
         row=jnp.where(row != NOBODY, row, vacancy.row),
         leader=Standing(first.row, first.number, value, stake),
         spare=chosen[_Choice.SPARE],
         debt=jnp.maximum(debt, -_MAX_ADVANCE),
-        polish=jnp.where(polish > 1, jnp.where(polishing, polish - 1, schedule.polish), polish),
+        polish=jnp.where(polish > 1, jnp.where(paid, polish - 1, schedule.polish), polish),
         elapsed=jnp.minimum(schedule.elapsed + 1, 2**29),
     )
 

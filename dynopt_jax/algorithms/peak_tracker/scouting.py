@@ -1,21 +1,23 @@
 """Where to look for a new peak: at the random point that the known peaks explain least.
 
 Each known peak is taken for a cone, just steep enough that no scout so far has done worse than it. A scout
-that beats all the cones probably stands on another peak. That costs one evaluation to see, and not a climb.
+far above all the cones probably stands on another peak. That costs one evaluation to see, and not a climb.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from dynopt_jax.algorithms.peak_tracker.pool import Tracker, bounded_values, lowest
+from dynopt_jax.algorithms.peak_tracker.pool import EXPLORER_RADIUS, Tracker, bounded_values, lowest
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Feedback, Space
 
-_LONGEST_STEP = 20.0
-_SHORTEST_SHARE = 0.16
-_SUCCESS_RATE = 0.12
+_LONGEST_STEP = 16.0
+_SHORTEST_SHARE = 0.22
+_CONFIDENCE = 0.75  # how far success keeps an explorer's step from being shortened
+_SUCCESS_RATE = 0.1
 _FADING = 0.7  # per change, since peaks also widen
 
 
@@ -24,7 +26,7 @@ class Scouts(NamedTuple):
     point: Array  # (D,), the most surprising scout since the last explorer set out
     score: Array
     value: Array
-    order: Array  # minus its surprise; +inf if there is none
+    order: Array  # how well the cones explain it; +inf if there is none
     batches: Array  # since the last explorer set out
     success: Array  # the smoothed share of explorers that found a new peak
     started: Array  # false until the start region has been sampled
@@ -41,10 +43,14 @@ class Scouts(NamedTuple):
         known = scoring.is_feasible(pool.score)
         summits = jnp.where(known, pool.value, 0)[:, None]
         distance = space.distance(pool.best[:, None], feedback.points[None])  # (P, N)
-        needed = (jnp.where(usable, values, -jnp.inf)[None] - summits) / jnp.maximum(distance, 1)
-        steepness = jnp.where(known, jnp.maximum(self.steepness, jnp.max(needed, axis=1)), 0)
-        explained = jnp.min(jnp.where(known[:, None], summits + steepness[:, None] * distance, jnp.inf), 0)
-        order = jnp.where(usable & jnp.isfinite(explained), values - explained, feedback.score)
+        fall, distance = jnp.where(usable, values, 0)[None] - summits, jnp.maximum(distance, 1)
+        needed = jnp.max(jnp.where(usable[None], fall / distance, 0), axis=1)
+        steepness = jnp.where(known, jnp.maximum(self.steepness, needed), 0)
+        # As a share of the cone's own fall, since ripples grow with the distance from a summit.
+        cone = jnp.maximum(steepness[:, None] * distance, jnp.abs(fall) + jnp.finfo(fall.dtype).tiny)
+        at_home = (fall > 0) & (distance < EXPLORER_RADIUS * math.sqrt(space.dimension))
+        explained = jnp.max(jnp.where(known[:, None], jnp.where(at_home, 1, fall / cone), -jnp.inf), axis=0)
+        order = jnp.where(usable & jnp.isfinite(explained), explained, feedback.score)
         found = trees.take((feedback.points, feedback.score, values, order), lowest(order)[0])
         kept = trees.where(found[3] < self.order, found, (self.point, self.score, self.value, self.order))
         return Scouts(steepness, *kept, self.batches + 1, self.success, jnp.asarray(True))
@@ -55,13 +61,17 @@ class Scouts(NamedTuple):
 
     def explorer(self, chance: Array) -> Tracker:
         """A long step sees through ripples. Once that fails, shorter ones stay on narrow peaks."""
-        step = _LONGEST_STEP * _SHORTEST_SHARE ** (chance * (1 - self.success))
+        step = _LONGEST_STEP * _SHORTEST_SHARE ** (chance * (1 - _CONFIDENCE * self.success))
         return Tracker.at(self.point, step, self.score, self.value)
 
     def after_launch(self, row: Array) -> "Scouts":
         """Start afresh, now that the explorer has taken the `row` (P,)."""
         steepness = jnp.where(row, 0, self.steepness)
         return self._replace(steepness=steepness, order=self.order + jnp.inf, batches=0 * self.batches)
+
+    def copy(self, source: Array, rows: Array) -> "Scouts":
+        """The `rows` (P,) stand on the same peak as the row `source`."""
+        return self._replace(steepness=jnp.where(rows, trees.take(self.steepness, source), self.steepness))
 
     def after_return(self, found: Array) -> "Scouts":
         return self._replace(success=self.success + _SUCCESS_RATE * (found - self.success))

@@ -15,10 +15,10 @@ from dynopt_jax.core.contracts import Space
 from dynopt_jax.parts.draws import normal
 
 MAX_STEP = 50.0
-_STRIDE = 1.3  # the mean goes this far past the weighted sum of the samples
+_STRIDE = 1.25  # the mean goes this far past the weighted sum of the samples
 _WALL_DRAG = 0.6  # the share of a move into a wall that is taken out of the path again
 # A strategy with few generations must close in fast; one that learns a shape must not collapse.
-_HASTY_RESPONSE, _HASTY_SHRINK = 1.75, 0.27
+_HASTY_RESPONSE, _HASTY_SHRINK = 2.05, 0.18
 
 
 class Strategy(NamedTuple):

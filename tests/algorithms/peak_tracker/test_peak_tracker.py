@@ -9,6 +9,7 @@ import pytest
 import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.algorithms.peak_tracker import strategy
+from dynopt_jax.algorithms.peak_tracker.shortcut import Shortcut
 from tests.helpers import make_feedback
 
 D = 4
@@ -129,6 +130,39 @@ def test_converges_onto_the_walls_and_stays_in_the_box():
 def test_converges_onto_a_curved_constraint(precision, tolerance):
     trace = drive(lambda x, t: x.sum(axis=1), 8000, constraint=lambda x: sphere(x) - 1, precision=precision)
     assert trace.value.min() == pytest.approx(CENTRE.sum() - np.sqrt(D), abs=tolerance)
+
+
+def shortcut_of(points, constraints):
+    """For the objective -x0 - x1 on [0, 9]^2."""
+    space = dj.Space.of([0, 0], [9, 9], constraints=2)
+    feedback = make_feedback(points, -points.sum(axis=1), constraints(points), True)
+    return Shortcut.of(feedback, jnp.int32(0), True, space)
+
+
+@pytest.mark.parametrize(
+    ("normals", "limits", "corner"),
+    [
+        ([[2, 1], [1, 2]], [12, 12], [4, 4]),
+        ([[1, 0], [0.5, 0]], [4.1, 9], None),
+        ([[2, 1], [1, 1]], [17, 99], [4, 9]),
+    ],
+    ids=["two constraints", "one", "one and a wall"],
+)
+def test_a_shortcut_leads_to_the_corner_of_linear_limits(x64, normals, limits, corner):
+    centre = np.array(corner or [4, 4]) - [0.1, 0.2]
+    points = np.minimum(centre + 0.3 * np.array([[0.6, 0.8], [-0.6, -0.8], [0.8, -0.6], [-0.8, 0.6]]), 9)
+    shortcut = quick_jit(lambda x: shortcut_of(x, lambda x: x @ np.transpose(normals) - np.array([limits])))(
+        points
+    )
+    assert shortcut.due and np.all(np.array(normals) @ shortcut.point < np.array(limits))
+    # Along one constraint it goes downhill by 4.5 radii, less the part across it. It keeps a margin.
+    np.testing.assert_allclose(shortcut.point, corner or [4.1, 3.8 + 4.5 * 0.3 / np.sqrt(2)], atol=0.1 * 0.3)
+
+
+@pytest.mark.parametrize("level", [-1, np.nan])
+def test_no_shortcut_is_due_unless_a_known_constraint_is_in_the_way(x64, level):
+    points = np.array([[8.9, 8], [8.1, 8], [8.5, 8.4], [8.5, 7.6]])
+    assert not quick_jit(lambda x: shortcut_of(x, lambda x: jnp.full((4, 2), level)))(points).due
 
 
 def test_values_near_overflow_do_no_harm():
