@@ -18,6 +18,11 @@ def is_feasible(score: Array) -> Array:
     return score <= _ceiling(score)
 
 
+def limited(value: Array) -> Array:
+    """The values, limited so that differences and small multiples cannot overflow; +inf if not finite."""
+    return score(value, jnp.zeros((*value.shape, 0), value.dtype))
+
+
 def score(value: Array, constraints: Array) -> Array:
     """The scores (...) of minimized values (...) with constraint values (..., C)."""
     ceiling = _ceiling(value)

@@ -1,5 +1,7 @@
 """What every registered algorithm must do, on every family of problems and on every hard input."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,26 +36,20 @@ WORSE_THAN_RANDOM |= {(name, family) for name in FIXED_RADIUS for family in ("g2
 NARROW = "drift-tracker", *FIXED_RADIUS
 
 
-# Each shares nearly all its code with a sibling that is not listed. Its tests that compile are `exhaustive`.
-VARIANTS = {
-    "psols",
-    "hpsols",
-    "cpsols",
-    "bbpso",
-    "riga",
-    "hyperm",
-    "ga-repair",
-    "drepair-ga",
-    "drepair-riga",
-    "genocop",
+# Between them these use every frame and part. For the others, all that compiles but one race is `exhaustive`.
+REPRESENTATIVES = {
+    *("chpsols", "ftmpso", "cpso", "gi-amppso", "spso-ap-ad", "dynpopde", "mnafsa", "tp-cpso", "dgenocop"),
+    *("upso", "smn-bbpso", "cmsa-es", "peak-tracker", "drift-tracker"),
 }
 
 
-def case(name, *rest):
-    return pytest.param(name, *rest, marks=[pytest.mark.exhaustive] * (name in VARIANTS))
+def case(*values, always):
+    return pytest.param(*values, marks=[pytest.mark.slow] + [pytest.mark.exhaustive] * (not always))
 
 
-compiles = pytest.mark.parametrize("algorithm", list(map(case, registry.ALGORITHMS)), indirect=True)
+compiles = pytest.mark.parametrize(
+    "algorithm", [case(name, always=name in REPRESENTATIVES) for name in registry.ALGORITHMS], indirect=True
+)
 
 
 @pytest.fixture(params=registry.ALGORITHMS)
@@ -120,19 +116,33 @@ def test_the_registry_and_the_class_agree(algorithm):
     assert str(algorithm) == algorithm.name
 
 
+@compiles
 def test_every_family_can_be_traced(algorithm):
     for problem in (*FAMILIES.values(), bj.Plant(dimension=5, noise=0.1)):
         assert Tracer().cell(Cell(algorithm, problem)).rules.algorithm.width > 0
 
 
-# Compiling every pair would take too long. All meet the constraints of G24, and take turns on the others.
+@functools.cache
+def error_by_chance(family):
+    return np.median(
+        run(RandomSearch(), FAMILIES[family], curve_points=0).metrics["best_error_before_change"]
+    )
+
+
+# By default each runs on one family. The representatives meet constraints among their hard inputs.
 TURNS = "mpb", "gmpb", "static", "drifting"
+RACES = {
+    (name, TURNS[turn % 4] if name in REPRESENTATIVES else "g24")
+    for turn, name in enumerate(registry.ALGORITHMS)
+}
 PAIRS = {
     (name, family) for turn, name in enumerate(registry.ALGORITHMS) for family in ("g24", TURNS[turn % 4])
 }
 
 
-@pytest.mark.parametrize(("name", "family"), [case(*pair) for pair in sorted(PAIRS | WORSE_THAN_RANDOM)])
+@pytest.mark.parametrize(
+    ("name", "family"), [case(*pair, always=pair in RACES) for pair in sorted(PAIRS | WORSE_THAN_RANDOM)]
+)
 def test_beats_random_search(plain_backend, name, family):
     algorithm = registry.algorithm_class(name)()
     if hasattr(algorithm, "tries"):  # each try of a repair is a step
@@ -143,9 +153,8 @@ def test_beats_random_search(plain_backend, name, family):
             **problem._chosen() | {"budget" if family == "static" else "period": problem.period // 4}
         )
     ours = run(algorithm, problem, trajectories=True, curve_points=0).metrics
-    random = run(RandomSearch(), FAMILIES[family], curve_points=0).metrics
     assert np.isfinite(ours["offline_error"]).all()
-    better = np.median(ours["best_error_before_change"]) < np.median(random["best_error_before_change"])
+    better = np.median(ours["best_error_before_change"]) < error_by_chance(family)
     assert better == ((algorithm.name, family) not in WORSE_THAN_RANDOM)
 
 
@@ -237,9 +246,10 @@ def test_a_step_is_pure_and_keeps_its_types(algorithm):
         )  # JAX would reuse the trace of `step`
         return jax.make_jaxpr(fresh, return_shape=True)(algorithm, jax.random.split(jax.random.key(0), 2))
 
-    (first, (before, after)), (second, _) = trace(), trace()
+    first, (before, after) = trace()
     assert not first.effects
-    assert str(first) == str(second)
+    if algorithm.name in REPRESENTATIVES:
+        assert str(first) == str(trace()[0])
     assert jax.tree.structure(before) == jax.tree.structure(after)
     assert [(x.shape, x.dtype) for x in jax.tree.leaves(before)] == [
         (x.shape, x.dtype) for x in jax.tree.leaves(after)
@@ -270,7 +280,7 @@ def test_a_problem_lowers_for_cuda(name):
 
 def test_it_heeds_the_points_as_they_were_applied(algorithm):
     """Its state must depend on the points of the feedback, or `tell(points=)` would be lost on it."""
-    space = dj.Space.of(0, [1, 1], x0=[0.2, 0.3])
+    space = dj.Space.of(0, [1, 1], x0=[0.2, 0.3], changes="announced")  # so that no sentry reads them
 
     def step(points):
         batch, state = algorithm.ask(jax.random.key(1), algorithm.init(jax.random.key(0), space))

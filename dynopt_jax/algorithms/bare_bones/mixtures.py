@@ -20,16 +20,6 @@ Shape = tuple[int, ...]
 _TRIES = 4
 
 
-def gamma(key: Array, shape_parameter: ArrayLike, shape: Shape = ()) -> Array:
-    """Gamma numbers of rate 1, for any positive shape parameter.
-
-    This is Marsaglia and Tsang's rejection method with four tries in place of a loop, which would hold up
-    all the runs of a batch. A try succeeds with a probability above 0.95, so fewer than 7 numbers in a
-    million fall back on the centre of the proposal.
-    """
-    return jnp.exp(_log_gamma(key, shape_parameter, shape))
-
-
 def pearson_scale(key: Array, nu: ArrayLike, delta: ArrayLike, shape: Shape = ()) -> Array:
     """Pearson type VII: `lambda ~ Gamma(nu / 2, rate delta / 2)`."""
     return _root(jnp.log(delta / 2) - _log_gamma(key, nu / 2, shape))
@@ -78,7 +68,12 @@ def mixture_scale(
 
 
 def _log_gamma(key: Array, shape_parameter: ArrayLike, shape: Shape) -> Array:
-    """In logarithms, since the numbers themselves underflow for a small shape parameter."""
+    """The logarithms of gamma numbers of rate 1, which themselves underflow for a small shape parameter.
+
+    This is Marsaglia and Tsang's rejection method with four tries in place of a loop, which would hold up
+    all the runs of a batch. A try succeeds with a probability above 0.95, so fewer than 7 numbers in a
+    million fall back on the centre of the proposal.
+    """
     normal_key, accept_key, boost_key = jax.random.split(key, 3)
     wanted = jnp.broadcast_to(jnp.asarray(shape_parameter, float), shape)
     small = wanted < 1  # Gamma(a) is Gamma(a + 1) U^(1/a)

@@ -15,7 +15,7 @@ from dynopt_jax.algorithms.clustering.swarms import Clusters, Flock, Swarms, adm
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.draws import normal, symmetric
-from dynopt_jax.parts.particles import attraction, fly
+from dynopt_jax.parts.particles import attraction, fly, learn
 from dynopt_jax.parts.pools import PoolAlgorithm
 from dynopt_jax.parts.turns import first_of
 
@@ -177,7 +177,7 @@ def _learn(state: State, feedback: Feedback) -> State:
     turn, swarms, status, tried = state.turn, state.swarms, state.status, feedback.evaluated[:_TRYING]
     leaping = jnp.concatenate([trees.take(status.leaping, turn.trying), jnp.zeros(_MOVING, bool)])
     particles = turn.particles._replace(score=jnp.where(leaping, jnp.inf, turn.particles.score))
-    particles = particles.learn(feedback.score)
+    particles = learn(particles, feedback.points, feedback.score)
     best = particles.personal_best[:_TRYING], particles.score[:_TRYING]
     best = trees.where(best[1] <= turn.runner_up[1], best, turn.runner_up)
     left = trees.take(status.tries, turn.trying) - 1

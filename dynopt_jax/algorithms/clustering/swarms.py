@@ -22,12 +22,6 @@ class Flock(NamedTuple):
     def at(cls, position: Array, velocity: Array) -> "Flock":
         return cls(position, velocity, position, jnp.full(len(position), jnp.inf, float))
 
-    def learn(self, scores: Array) -> "Flock":
-        """The particles after their positions have got `scores` (N,)."""
-        improved = (scores < self.score) | jnp.isinf(self.score)
-        best, score = trees.where(improved, (self.position, scores), (self.personal_best, self.score))
-        return self._replace(personal_best=best, score=score)
-
 
 class Clusters(NamedTuple):
     """Points that are to become swarms."""

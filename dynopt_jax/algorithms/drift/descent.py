@@ -69,7 +69,7 @@ class Descent(Algorithm):
         space, usable = state.space, jnp.isfinite(feedback.score)
         places = to_percent(space, feedback.points)
         violation = jnp.sum(jnp.maximum(feedback.constraints, 0), axis=1)
-        value = scoring.score(feedback.value, feedback.constraints[:, :0])
+        value = scoring.limited(feedback.value)
         value += 0 if self.penalty is None else self.penalty * violation
         rescue, found = state.rescue.learn(places, usable, feedback.evaluated)
         usable &= ~state.rescue.lost

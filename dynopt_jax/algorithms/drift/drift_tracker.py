@@ -116,7 +116,7 @@ class DriftTracker(Algorithm):
         # A fixed coordinate is probed like any other, and turns out to have no effect.
         places = state.asked + space.percent(feedback.points - from_percent(space, state.asked))
         readings = jnp.concatenate([feedback.value[:, None], feedback.constraints], axis=1)
-        readings = scoring.score(readings, jnp.zeros((*readings.shape, 0)))  # limited, so that none overflows
+        readings = scoring.limited(readings)
         points = state.climber.frame.locate(places)
         returning = state.returning & ~state.away & (jnp.max(norm(points)) > 2)
         at_home = ~state.away & ~returning

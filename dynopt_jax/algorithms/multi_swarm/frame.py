@@ -186,7 +186,8 @@ class MultiSwarm(PoolAlgorithm):
     def _trackers_learn(self, state: State, feedback: Feedback) -> State:
         pool, shape = state.pool, state.team.personal_score.shape
         served, no = feedback.evaluated.reshape(shape)[:, 0], jnp.zeros(len(state.chosen), bool)
-        team = jax.vmap(Swarm.learn)(state.team, state.team.position, feedback.score.reshape(shape))
+        points = feedback.points.reshape(state.team.position.shape)
+        team = jax.vmap(Swarm.learn)(state.team, points, feedback.score.reshape(shape))
         settled = jax.vmap(self.settled, (0, None))(team, state.space) & ~trees.take(pool.stale, state.chosen)
         swarms, stale, settled, due = trees.put(
             (pool.swarms, pool.stale, pool.settled, state.due), state.chosen, (team, no, settled, no), served

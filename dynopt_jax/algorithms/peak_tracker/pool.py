@@ -64,11 +64,6 @@ def lowest(numbers: Array) -> tuple[Array, Array]:
     return jnp.min(jnp.where(numbers == least[..., None], rows, numbers.shape[-1] - 1), axis=-1), least
 
 
-def bounded_values(feedback: Feedback) -> Array:
-    """The values (W,), limited so that their differences and small multiples cannot overflow."""
-    return scoring.score(feedback.value, feedback.constraints[:, :0])
-
-
 def rank(tracker: Tracker, feedback: Feedback) -> Array:
     """The ranks (N,) of a generation. A slot that a change cut off counts as level with the tracker."""
     return ranks(jnp.where(feedback.evaluated, feedback.score, tracker.score))
@@ -84,7 +79,7 @@ def observe(
         reach: the expected shift per coordinate.
         mixed: a change fell somewhere in the generation, so its values cannot be compared.
     """
-    values, step = bounded_values(feedback), tracker.strategy.step
+    values, step = scoring.limited(feedback.value), tracker.strategy.step
     found = trees.take((feedback.points, feedback.score, values), lowest(feedback.score)[0])
     improved = jnp.isfinite(found[1]) & (tracker.stale | (found[1] < tracker.score))
     best, score, value = trees.where(improved, found, (tracker.best, tracker.score, tracker.value))
@@ -166,6 +161,6 @@ def refresh_queue(pool: Tracker, count: int) -> tuple[Array, Array]:
 def refresh(pool: Tracker, queue: Array, feedback: Feedback) -> Tracker:
     """The pool with the new values of those rows of the `queue` that were evaluated."""
     answered = feedback.evaluated
-    news = feedback.score, bounded_values(feedback), jnp.zeros_like(answered)
+    news = feedback.score, scoring.limited(feedback.value), jnp.zeros_like(answered)
     score, value, stale = trees.put((pool.score, pool.value, pool.stale), queue, news, answered)
     return pool._replace(score=score, value=value, stale=stale)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dynopt_jax.algorithms.peak_tracker.pool import EXPLORER_RADIUS, Tracker, bounded_values, lowest
+from dynopt_jax.algorithms.peak_tracker.pool import EXPLORER_RADIUS, Tracker, lowest
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Feedback, Space
 
@@ -39,7 +39,7 @@ class Scouts(NamedTuple):
 
     def learn(self, pool: Tracker, feedback: Feedback, space: Space) -> "Scouts":
         """Take in a batch of scouts. An infeasible one is kept only for want of any other."""
-        values, usable = bounded_values(feedback), scoring.is_feasible(feedback.score)
+        values, usable = scoring.limited(feedback.value), scoring.is_feasible(feedback.score)
         known = scoring.is_feasible(pool.score)
         summits = jnp.where(known, pool.value, 0)[:, None]
         distance = space.distance(pool.best[:, None], feedback.points[None])  # (P, N)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dynopt_jax.algorithms.peak_tracker.pool import Tracker, bounded_values, lowest
+from dynopt_jax.algorithms.peak_tracker.pool import Tracker, lowest
 from dynopt_jax.algorithms.peak_tracker.strategy import Strategy, min_step
-from dynopt_jax.core import trees
+from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Feedback, Space
 
 # Lengths are in half the distances between mirror images.
@@ -36,7 +36,7 @@ class Shortcut(NamedTuple):
         """From a generation that is `sound`. It is due only if a constraint is in the way."""
         count = min(len(feedback.points) // 2, space.dimension)
         centre, axes, _ = _differences(feedback.points, count)
-        _, slope, _ = _differences(bounded_values(feedback)[:, None], count)
+        _, slope, _ = _differences(scoring.limited(feedback.value)[:, None], count)
         level, normals, bend = _differences(feedback.constraints, count)
         level += _MARGIN * _length(normals) + _BEND * bend
         if space.bounded:
@@ -62,7 +62,7 @@ class Shortcut(NamedTuple):
             strategy=trees.where(self.shrink > 0, moved, old.strategy),
             best=feedback.points,
             score=feedback.score,
-            value=bounded_values(feedback),
+            value=scoring.limited(feedback.value),
         )
         better = self.due & old.alive & ~old.stale & (feedback.score < old.score)
         return trees.put(pool, self.row[None], new, better)

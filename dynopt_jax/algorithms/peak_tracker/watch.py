@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from dynopt_jax.algorithms.peak_tracker.pool import Tracker, bounded_values
+from dynopt_jax.algorithms.peak_tracker.pool import Tracker
 from dynopt_jax.algorithms.peak_tracker.schedule import Schedule
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Batch, Feedback
@@ -36,7 +36,9 @@ def check(feedback: Feedback, schedule: Schedule, tolerance: ArrayLike) -> Feedb
     leader, (a, b) = schedule.leader, _cuts(len(feedback.points) - 2)
     rounding = jnp.finfo(float).eps ** 0.5 * (leader.stake + jnp.abs(leader.value))
     # Under noise the leader's value is the luckiest of many, so it needs more room than a sentry's.
-    moved = feedback.evaluated & (jnp.abs(bounded_values(feedback) - leader.value) > 2 * tolerance + rounding)
+    moved = feedback.evaluated & (
+        jnp.abs(scoring.limited(feedback.value) - leader.value) > 2 * tolerance + rounding
+    )
 
     def rest(slots: Array) -> Array:
         return jnp.concatenate([slots[:a], slots[a + 1 : b + 1], slots[b + 2 :]])

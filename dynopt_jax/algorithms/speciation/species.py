@@ -33,12 +33,6 @@ class Members(NamedTuple):
     def is_seed(self) -> Array:
         return self.seed == jnp.arange(len(self.seed), dtype=jnp.int32)
 
-    def learn(self, scores: Array) -> "Members":
-        """The particles after their positions have got `scores` (N,)."""
-        improved = (scores < self.score) | jnp.isinf(self.score)
-        best, score = trees.where(improved, (self.position, scores), (self.personal_best, self.score))
-        return self._replace(personal_best=best, score=score)
-
     def forget(self) -> "Members":
         """The particles without their values and their species."""
         return Members.new(self.position)._replace(velocity=self.velocity, anchor=self.anchor)

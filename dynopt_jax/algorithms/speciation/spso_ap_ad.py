@@ -13,7 +13,7 @@ from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import DetectingAlgorithm, Sentries
 from dynopt_jax.parts.exclusion import exclusion_radius
-from dynopt_jax.parts.particles import ACCELERATION, CONSTRICTION, attraction, fly
+from dynopt_jax.parts.particles import ACCELERATION, CONSTRICTION, attraction, fly, learn
 
 _CONVERGED = 0.6  # of the exclusion radius
 _HIGHEST_REST = 0.7  # of the shift
@@ -146,7 +146,10 @@ class SPSOAPAD(DetectingAlgorithm):
     def tell(self, state: State, feedback: Feedback) -> State:
         sentries, feedback = self.check_sentries(state.sentries, feedback)
         moving, busy = ~jnp.any(state.new | state.stale), jnp.any(state.stale) | state.outdated
-        team, turn = state.team.learn(feedback.score), marked(state.chosen, len(state.alive))
+        team, turn = (
+            learn(state.team, feedback.points, feedback.score),
+            marked(state.chosen, len(state.alive)),
+        )
         team = trees.where(moving, team.as_species(state.space, state.chosen), team)
         state = state._replace(
             sentries=sentries,

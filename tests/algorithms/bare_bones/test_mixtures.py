@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from dynopt_jax.algorithms.bare_bones.mixtures import gamma, mixture_scale
+from dynopt_jax.algorithms.bare_bones.mixtures import _log_gamma, mixture_scale
 from dynopt_jax.parts.draws import normal
 
 SIZE = 40_000
 LEVEL = 1e-3
-draw_gamma = jax.jit(lambda key, shape_parameter: gamma(key, shape_parameter, (SIZE,)))
+draw_gamma = jax.jit(lambda key, shape_parameter: jax.numpy.exp(_log_gamma(key, shape_parameter, (SIZE,))))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,4 +1,3 @@
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,10 @@ import pytest
 import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.algorithms.peak_tracker import strategy
+from dynopt_jax.algorithms.peak_tracker.pool import Tracker
+from dynopt_jax.algorithms.peak_tracker.schedule import Policy, Schedule, Task, plan
 from dynopt_jax.algorithms.peak_tracker.shortcut import Shortcut
+from tests.algorithms.single_steps import quick_jit
 from tests.helpers import make_feedback
 
 D = 4
@@ -17,7 +19,6 @@ ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(D, D)))[0]
 CENTRE = np.array([1.0, -2.0, 0.5, 3.0])
 
 
-quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 init = quick_jit(dj.PeakTracker.init)
 
 
@@ -272,6 +273,33 @@ def test_follows_a_drift_that_is_faster_than_a_batch(period, announced):
         return sphere(x - 1e-4 * period * t[:, None])
 
     assert drive(drifting, 3000, period=period, announced=announced).value[-300:].min() < 0.01
+
+
+@quick_jit
+def next_task(gap, chance, spent, last_elapsed):
+    """For a lone, mature leader with a stake of 1, whose turn has come."""
+    zero, space = jnp.zeros(()), dj.Space.of([0, 0], [9, 9])
+    leader = Tracker.at(space.lower, zero + 1e-3, zero, zero)
+    leader = leader._replace(gap=gap, slope=zero + 1, age=jnp.int32(50), practice=jnp.int32(50), spent=spent)
+    pool = jax.tree.map(
+        lambda *rows: jnp.stack(rows), leader, Tracker.at(space.lower, zero, zero + jnp.inf, zero)
+    )
+    schedule = Schedule.first()._replace(polish=zero + 0.9, last_elapsed=last_elapsed)
+    return plan(schedule, pool, zero + 1, zero > 0, Policy(1.0, 3.0, zero, zero > 0, chance), space).task
+
+
+@pytest.mark.parametrize(
+    ("gap", "chance", "spent", "last_elapsed", "task"),
+    [
+        (0.1, 0.2, False, 99, Task.CHALLENGE),
+        (0.1, 0.8, False, 99, Task.CLIMB),
+        (0.0, 0.8, True, 99, Task.CHALLENGE),
+        (0.5, 0.2, False, 99, Task.CLIMB),  # it is not stuck
+        (0.1, 0.2, False, 0, Task.CLIMB),  # no change has been seen
+    ],
+)
+def test_a_stuck_leader_shares_its_steps_with_a_challenger(gap, chance, spent, last_elapsed, task):
+    assert next_task(gap, chance, spent, last_elapsed) == task
 
 
 def test_draws_are_orthogonal_and_standard_normal(x64):
