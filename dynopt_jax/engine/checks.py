@@ -1,5 +1,6 @@
 """One-line errors for a user's problem or algorithm that breaks its contract."""
 
+import logging
 from typing import Any
 
 import chex
@@ -14,6 +15,12 @@ from dynopt_jax.core.contracts import Algorithm, Batch
 
 _COLUMNS = ("algorithm", "problem", "run", "changes", "upkeep", "black_box", "evaluations")
 _MEASURES = ("offline_", "best_error_", "best_value_before", "free_evaluations", "penalized_evaluations")
+# Version 0.1 had none of these, so an algorithm that was written for it may use their names.
+_LATER_MEASURES = (
+    *("online_error", "online_performance", "recommended_error", "recommended_performance"),
+    *("violation_share", "absolute_recovery_rate", "constraint_queries"),
+)
+_log = logging.getLogger(__name__)
 
 
 def require_box(problem: Problem) -> None:
@@ -62,6 +69,10 @@ def require_diagnostics(algorithm: Algorithm, diagnostics: dict[str, Any]) -> No
     for name, reading in diagnostics.items():
         if name in _COLUMNS or name.startswith(_MEASURES):
             raise ValueError(f"{algorithm.name}: the diagnostic {name!r} has the name of a column of results")
+        if name in _LATER_MEASURES:
+            _log.warning(
+                "%s: the diagnostic %r hides the measure of that name; rename it", algorithm.name, name
+            )
         if jnp.shape(reading):
             raise ValueError(f"{algorithm.name}: the diagnostic {name!r} must be one number")
 

@@ -8,6 +8,8 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
+from dynopt_jax.engine import checks
+from tests.helpers import Probe
 
 
 class Line(bj.Problem):
@@ -92,3 +94,10 @@ def test_two_announcements_in_a_row_do_not_erase_a_population():
         values = np.linalg.norm(optimizer.ask() - 4, axis=1)
         optimizer.tell([] if changed else values, changed=changed)
     assert optimizer.best.value < 1e-3
+
+
+def test_a_diagnostic_that_hides_a_later_measure_gets_a_warning(caplog):
+    checks.require_diagnostics(Probe(), {"online_share": 0.0})
+    assert not caplog.text
+    checks.require_diagnostics(Probe(), {"online_error": 0.0})
+    assert "hides the measure" in caplog.text
