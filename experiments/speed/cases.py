@@ -1,5 +1,6 @@
 """What is timed. `python cases.py NAME SCALAR.c` times one case and prints a line of JSON."""
 
+import functools
 import json
 import os
 import re
@@ -17,6 +18,11 @@ import peers
 
 EXPERIMENTS = Path(__file__).resolve().parents[1]
 GRID = [f"--algorithm={name}" for name in ("mqso", "amqso", "ftmpso", "chpsols")]
+
+RIVALS = (
+    *("cpso", "cpsor", "gi-amppso", "spso-ap-ad", "cde", "dynpopde", "mnafsa", "cellular-pso", "tp-cpso"),
+    *("ga-repair", "drepair-ga", "drepair-riga", "drepair-hyperm", "genocop", "dgenocop"),
+)
 
 
 def ours(algorithm: str, problem: str, runs: int, cores: int | None = None, repeats: int = 1) -> tuple:
@@ -152,7 +158,7 @@ def cases(scalar: str) -> dict:
         "dynopt small study of one cell, warm cache, whole command": lambda: warm_study("chpsols"),
         "dynopt small study of two cells, warm cache, whole command": lambda: warm_study("chpsols", "mqso"),
         "dynopt --help, whole command": lambda: (0, command("--help"), 0),
-    }
+    } | {f"dynopt rival {name}, 31 runs": functools.partial(ours, name, "mpb", 31) for name in RIVALS}
 
 
 def peak_megabytes() -> float:
