@@ -1,10 +1,9 @@
-import shutil
 from pathlib import Path
 
 import nbformat
 import pytest
-from nbclient import NotebookClient
 
+from notebooks.refresh import execute
 from tests.helpers import QUICK_OPTIONS
 
 ROOT = Path(__file__).parent.parent
@@ -46,19 +45,28 @@ def test_every_notebook_is_listed():
     assert {path.stem for path in (ROOT / "notebooks").glob("*.ipynb")} == set(NOTEBOOKS)
 
 
+def outputs_of(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
+    return outputs
+
+
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_a_notebook_is_stored_clean_and_runs(tmp_path, name):
+def test_a_notebook_is_stored_with_small_outputs_from_one_pass(name):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
-    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    assert len(str(outputs_of(notebook))) < 300_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_a_notebook_runs(tmp_path, name):
+    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
     small, check = NOTEBOOKS[name]
     sizes.source += f"\n{small}\n{COMPILE_QUICKLY}"
     notebook.cells.append(nbformat.v4.new_code_cell(check))
-
-    shutil.copytree(ROOT / "experiments" / "published", tmp_path / "experiments" / "published")
-    (tmp_path / "notebooks").mkdir()
-    NotebookClient(notebook, timeout=600, startup_timeout=300).execute(cwd=tmp_path / "notebooks")
-
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
+    execute(notebook, tmp_path)
+    outputs_of(notebook)
