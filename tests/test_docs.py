@@ -9,15 +9,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import benchmarks_jax
 import dynopt_jax
 from dynopt_jax.studies.study_file import read_study
+from experiments import check_recorded, leaderboard
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = [
     module.name
     for package in (benchmarks_jax, dynopt_jax)
@@ -84,3 +86,15 @@ def test_a_recorded_summary_is_of_cells_that_its_study_file_has(path):
     if path.stem != "sharifi2015":  # too long to record; it has a subset
         summary = pd.read_csv(recorded)
         assert set(zip(summary["algorithm"], summary["problem"], strict=True)) <= cells
+
+
+def test_the_leaderboard_shows_what_is_recorded():
+    assert leaderboard.page() == (ROOT / "docs" / "leaderboard.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("shift", "word"), [(0, "same"), (0.5, "close"), (0.6, "DIFFERENT"), (np.nan, "DIFFERENT")]
+)
+def test_a_recorded_mean_is_judged_by_the_standard_error_of_the_difference(shift, word):
+    recorded = pd.DataFrame({"measure": ["evaluations", "error"], "mean": [9, 1], "standard_error": [0, 0.1]})
+    assert check_recorded.verdict(recorded, recorded.assign(mean=[9, 1 + shift])) == word
