@@ -25,8 +25,12 @@ def x64():
 program._programs = Shelf(48)  # many tests share their programs
 
 
+def _quick(platform, **facts):
+    return QUICK
+
+
 @pytest.fixture
 def plain_backend(monkeypatch):
     """Run blocks as an accelerator does, with `vmap`, and unoptimized: a third of the compile time."""
-    monkeypatch.setattr(backends, "backend_for", lambda platform, **facts: QUICK)
+    monkeypatch.setattr(backends, "backend_for", _quick)
     monkeypatch.setattr(backends, "_CPU_LANES", 8)

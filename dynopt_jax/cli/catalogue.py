@@ -24,7 +24,17 @@ def names() -> str:
 
 
 def options(spec: str) -> str:
-    """The description of an algorithm or problem, and each option with its value and what it may be."""
+    """The description of an algorithm or problem, and a table of its options."""
+    made, rows = described(spec)
+    rows = [("option", "value", "allowed"), *rows]
+    widths = [max(len(row[column]) for row in rows) for column in (0, 1)]
+    table = "\n".join(f"{key:{widths[0]}}  {value:{widths[1]}}  {allowed}" for key, value, allowed in rows)
+    description = inspect.cleandoc(made.__doc__ or "").split(">>>")[0].strip()
+    return f"{made.name}: {description}\n\n{table}"
+
+
+def described(spec: str) -> tuple[Any, list[tuple[str, str, str]]]:
+    """The class of an algorithm or problem, and each option with its value and what it may be."""
     from benchmarks_jax.config import _text
     from benchmarks_jax.problem import Problem
     from dynopt_jax.core.contracts import Algorithm
@@ -43,14 +53,11 @@ def options(spec: str) -> str:
         if given:
             raise
         values = {field.name: field.default for field in dataclasses.fields(made)}
-    rows = [("option", "value", "allowed")]
+    rows = []
     for key, field in made._options().items():
         value = "(required)" if values[field.name] is dataclasses.MISSING else _text(values[field.name])
         rows.append((key.rstrip("_"), value, _allowed(made._types()[field.name])))
-    widths = [max(len(row[column]) for row in rows) for column in (0, 1)]
-    table = "\n".join(f"{key:{widths[0]}}  {value:{widths[1]}}  {allowed}" for key, value, allowed in rows)
-    description = inspect.cleandoc(made.__doc__ or "").split(">>>")[0].strip()
-    return f"{made.name}: {description}\n\n{table}"
+    return made, rows
 
 
 def _allowed(annotation: Any) -> str:

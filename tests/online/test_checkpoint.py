@@ -11,6 +11,7 @@ import pytest
 import dynopt_jax as dj
 from dynopt_jax.core import registry
 from dynopt_jax.online import checkpoint
+from dynopt_jax.online.arguments import algorithm_of
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "online-format-1.npz"
 
@@ -88,7 +89,7 @@ def test_format_1_still_loads():
 
 @pytest.mark.parametrize("name", [*registry.ALGORITHMS, "psols:local_search=(nds:step=2)"])
 def test_a_built_in_algorithm_need_not_be_passed_again(tmp_path, name):
-    algorithm = dj.OnlineOptimizer(name, lower=[0], upper=[1])._algorithm
+    algorithm = algorithm_of(name)
     checkpoint.write(tmp_path / "state", algorithm, {}, {})
     assert checkpoint.saved_algorithm(checkpoint.read(tmp_path / "state")[0], None) == algorithm
 
