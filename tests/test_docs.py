@@ -43,6 +43,7 @@ def shell(script, folder, cache):
     assert done.returncode == 0, f"{script}\n{done.stderr}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=label)
 def test_code_blocks_run(page, tmp_path, monkeypatch, plain_backend):
     monkeypatch.chdir(tmp_path)
@@ -66,6 +67,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 def test_docstring_examples(plain_backend):
     outcomes = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
     assert sum(outcome.attempted for outcome in outcomes) > 50
@@ -79,6 +81,7 @@ def test_type_checkers_see_every_export(package):
     assert declared == set(importlib.import_module(package).__all__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "experiments").glob("*.toml")), ids=label)
 def test_a_recorded_summary_is_of_cells_that_its_study_file_has(path):
     cells = {(cell.algorithm, cell.problem) for cell in read_study(path).cells}

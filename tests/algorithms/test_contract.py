@@ -129,12 +129,9 @@ def error_by_chance(family):
     )
 
 
-# By default each runs on one family. The representatives meet constraints among their hard inputs.
+# By default the others race on G24. The representatives beat chance among their hard inputs.
 TURNS = "mpb", "gmpb", "static", "drifting"
-RACES = {
-    (name, TURNS[turn % 4] if name in REPRESENTATIVES else "g24")
-    for turn, name in enumerate(registry.ALGORITHMS)
-}
+RACES = {(name, "g24") for name in registry.ALGORITHMS if name not in REPRESENTATIVES}
 PAIRS = {
     (name, family) for turn, name in enumerate(registry.ALGORITHMS) for family in ("g24", TURNS[turn % 4])
 }

@@ -102,6 +102,7 @@ def test_of_many_algorithms_the_best_are_named():
     assert len({line.get_color() for line in ax.get_legend().get_lines()}) == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [(1e7, 1e-150, 0), (50, 1, 0), (1e300, 1e-320, 0), (0, 0, 0), (1, 0, -1)])
 def test_every_value_is_in_view(levels):
     results = study(*(cell(f"a:u={k}", "p", noisy(level, k)) for k, level in enumerate(levels)))

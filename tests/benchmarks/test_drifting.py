@@ -18,6 +18,7 @@ def walk(problem, key):
     return jax.lax.scan(change, problem.first_environment(key), np.arange(1, 2002))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("probability", "std"), [(0.5, 0.01), (0.2, 0.5)])
 def test_the_function_moves_at_random_times_by_gaussian_steps(probability, std):
     problem = Drifting(move_probability=probability, shift_std=std)
@@ -29,6 +30,7 @@ def test_the_function_moves_at_random_times_by_gaussian_steps(probability, std):
     assert stats.kstest(steps[moved].ravel(), stats.norm(0, std).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_step_of_zero_is_no_change():
     assert not np.any(walk(Drifting(shift_std=0), jax.random.key(0)).moved)
 

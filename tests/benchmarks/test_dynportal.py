@@ -104,6 +104,7 @@ def points_for(peaks, random):
     return np.concatenate([*near, random.uniform(-55, 55, (200, peaks.centres.shape[1]))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 5])
 def test_values_agree_with_the_definition(dimension):
     random = np.random.default_rng(0)
@@ -118,6 +119,7 @@ def test_values_agree_with_the_definition(dimension):
         assert np.all(abs(values - expected) <= 1e-9 + 10 * np.ptp([expected, *nudged], axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 5])
 def test_no_search_beats_the_optimum(dimension):
     for run in range(3):
@@ -125,6 +127,7 @@ def test_no_search_beats_the_optimum(dimension):
         require_optimum(DynPORTAL(dimension=dimension), environment, environment.peaks.centres, values_in)
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_at_a_centre_and_match_differences_beside_it():
     environment = run_of(draw(5)[1], 0)
     gradient = quickly(jax.vmap(jax.grad(lambda x: DynPORTAL().evaluate_in(environment, x).value)))
@@ -134,12 +137,14 @@ def test_gradients_are_finite_at_a_centre_and_match_differences_beside_it():
     np.testing.assert_allclose(gradient(centres + 0.3)[:, 0], (ahead - behind) / 2e-8, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_no_peak_starts_under_another():
     first = draw(1)[0]  # on a line, most draws have one that does
     for peaks in (run_of(first, run).peaks for run in range(20)):
         assert np.all(plain_values(peaks, peaks.centres) <= peaks.parameters()["height"][:, 0] + 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_a_parameter_starts_uniform_and_takes_mirrored_gaussian_steps(name):
     before, after = (peaks.parameters()[name].ravel() for peaks in all_peaks())
@@ -200,6 +205,7 @@ def test_chains_start_with_any_length_and_kinds_and_are_seldom_edited():
     assert stats.binomtest(int(grown.sum()), len(grown), 0.1).pvalue > LEVEL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chain", [(), (3,), (1, 4), (2, 4, 1)])
 def test_a_chain_is_edited_with_the_stated_probabilities(chain):
     kinds, law = range(1, 5), {chain: 1.0}
@@ -228,6 +234,7 @@ def test_a_chain_is_edited_with_the_stated_probabilities(chain):
 edit_many = quickly(jax.vmap(transforms.edit_chain, (None, 0)))
 
 
+@pytest.mark.slow
 def test_float32_keeps_its_types_and_is_close_near_the_peaks():
     require_stable_types(DynPORTAL(peaks=1, dimension=1))
     environment = run_of(draw(5)[1], 0)

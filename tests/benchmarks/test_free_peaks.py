@@ -65,6 +65,7 @@ def points_for(peaks, random):
     return np.concatenate([*near, random.uniform(-55, 55, (50, peaks.centres.shape[1]))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 5])
 def test_values_agree_with_the_definition_and_none_beats_the_optimum(dimension):
     random, corners = np.random.default_rng(0), cells(dimension)
@@ -76,6 +77,7 @@ def test_values_agree_with_the_definition_and_none_beats_the_optimum(dimension):
         require_optimum(FreePeaks(dimension=dimension), peaks, peaks.centres, values_in)
 
 
+@pytest.mark.slow
 def test_every_wall_is_at_zero():
     (lowers, uppers), peaks = cells(5), run_of(draw(5)[0], 0)
     walls = np.concatenate(

@@ -62,11 +62,13 @@ def grid(columns, rows):
     return np.stack(np.meshgrid(np.linspace(0, 3, columns), np.linspace(0, 4, rows)), -1).reshape(-1, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_optima_at_medium_severity(variant):
     np.testing.assert_allclose(twelve(G24(variant=variant)).optimum, OPTIMA[variant], rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_optima_in_float32():
     with jax.enable_x64(False):
         for variant in "1", "3b", "4", "5", "6a", "8b":
@@ -75,6 +77,7 @@ def test_optima_in_float32():
             np.testing.assert_allclose(optima, OPTIMA[variant], rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_values_follow_the_printed_formulas():
     points, kappa, p2 = grid(61, 81), 0.25, 0
     problem = G24(variant=5, kappa=kappa, severity_steps=50)

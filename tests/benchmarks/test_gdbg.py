@@ -66,6 +66,7 @@ def angles_between(before, after):
     return np.angle(new / old)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "dimension", "peaks"),
     [("rotation-peaks", 3, 10), ("hybrid", 5, 12), ("griewank", 1, 3)],
@@ -90,6 +91,7 @@ def test_values_agree_with_the_definition_and_none_beats_the_optimum(function, d
         assert np.all(np.count_nonzero(rotations, axis=(1, 2)) == 9)  # two planes and a fixed coordinate
 
 
+@pytest.mark.slow
 def test_the_start():
     centres, sizes = history("random")
     assert stats.kstest(centres[0].ravel(), stats.uniform(-5, 10).cdf).pvalue > LEVEL
@@ -97,6 +99,7 @@ def test_the_start():
     assert stats.kstest(history("chaotic")[1][0, :, 0], stats.uniform(10, 90).cdf).pvalue > LEVEL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change_type", "law"),
     [
@@ -146,6 +149,7 @@ def test_noise_is_added_to_the_recurrence():
     assert stats.kstest(angles, stats.foldnorm(np.pi / 12 / 0.8, scale=0.8).cdf).pvalue > LEVEL
 
 
+@pytest.mark.slow
 def test_types_are_stable_and_the_kinds_of_change_share_a_compilation():
     require_stable_types(GDBG(function="hybrid", peaks=1, dimension=2, change_type="recurrent"))
     assert jax.tree.structure(GDBG(change_type="chaotic")) == jax.tree.structure(GDBG())

@@ -32,6 +32,7 @@ def draw(**options):
     return jax.tree.map(np.asarray, two_environments(GMPB(peaks=2000, **options), jax.random.key(0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [0, 1])
 def test_values_agree_with_the_gmpb_package(t):
     peaks = jax.tree.map(lambda field: field[:10], draw()[t])
@@ -54,6 +55,7 @@ def test_values_agree_with_the_gmpb_package(t):
     assert np.max(values) == GMPB().optimum_in(peaks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", LIMITS)
 def test_a_quantity_starts_uniform_and_stays_so(field):
     lower, upper = LIMITS[field]
@@ -95,6 +97,7 @@ def test_rotations_are_orthogonal_and_build_on_the_first():
     np.testing.assert_allclose(after.rotations, before.rotations, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_every_order_of_the_plane_rotations_is_equally_likely():
     before, after = draw(dimension=3)
     cosine, sine, planes = np.cos(after.angles), np.sin(after.angles), []

@@ -63,6 +63,7 @@ def test_scenarios_are_deaps_but_for_lambda_in_the_second(scenario):
     assert ours.lambda_ == (0 if scenario == 2 else theirs["lambda_"])
 
 
+@pytest.mark.slow
 def test_the_first_environment():
     peaks = draw()
     assert np.all(peaks.heights[0] == 50)
@@ -70,6 +71,7 @@ def test_the_first_environment():
     assert stats.kstest(peaks.widths[0], stats.uniform(1, 11).cdf).pvalue > LEVEL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lambda_", [0, 0.5, 0.8])
 def test_moves_have_the_length_of_the_shift_and_deaps_correlation(lambda_):
     def moves_away_from_the_walls(centres):

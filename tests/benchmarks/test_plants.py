@@ -40,6 +40,7 @@ def ring():
     return 0.3 * np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_shape_has_its_formula_and_its_optimum(shape):
     problem = bj.Plant(shape=shape, dimension=3, condition=100)
@@ -67,6 +68,7 @@ def test_a_shape_has_its_formula_and_its_optimum(shape):
     assert float(values.min()) == float(values[0]) == pytest.approx(float(optimum), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_motions():
     keys = jax.random.split(jax.random.key(0), 200)
     path = {
@@ -88,6 +90,7 @@ def test_the_motions():
     assert np.abs(paths(bj.Plant(motion="walk", dimension=3, travel=1, budget=200), keys)).max() <= 0.45
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["bowl", "wells"])
 def test_a_run_starts_beside_the_optimum(shape):
     problem = bj.Plant(shape=shape, dimension=3)
@@ -97,6 +100,7 @@ def test_a_run_starts_beside_the_optimum(shape):
     assert np.linalg.norm(problem.first_point(design) - best) == pytest.approx(0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [0, 400, 600, 1000])
 def test_the_solar_string(t):
     volts = np.linspace(20, 320, 30_001)[:, None]
@@ -138,6 +142,7 @@ def profit(feed, x):
     return (feed + x[0]) * fractions(feed, x)[[4, 3]] @ [1043.38, 20.92] - 79.23 * feed - 118.34 * x[0]
 
 
+@pytest.mark.slow
 def test_the_reactor_and_its_optimum_at_low_and_high_feeds():
     points, feeds = np.array([[4, 70], [4, 100], [7, 70], [7, 100], [5, 85], [6.9, 83]]), []
     for t in range(0, 1000, 40):

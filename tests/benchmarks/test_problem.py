@@ -59,6 +59,7 @@ def test_a_problem_survives_flattening_and_serializing(problem):
     assert type(problem)(**options) == problem
 
 
+@pytest.mark.slow
 def test_a_name_and_its_leaf_give_the_same_values():
     points = np.random.default_rng(0).uniform(0, 3, (2, 3, 2))
     for problem in G24(variant="3b"), Static(function="penalized-1", dimension=2):

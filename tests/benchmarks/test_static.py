@@ -124,6 +124,7 @@ def test_a_rotation_changes_all_but_the_sphere():
         assert np.allclose(plain, rotated) != changes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_gradients_are_finite_also_at_the_minimizer_and_the_origin(name):
     problem = Static(function=name, dimension=DIMENSION)

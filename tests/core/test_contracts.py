@@ -7,6 +7,7 @@ import dynopt_jax as dj
 from tests.helpers import QUICK_OPTIONS
 
 
+@pytest.mark.slow
 def test_an_algorithm_follows_a_target_inside_a_scan():
     algorithm = dj.RPSO(population=10)
 

@@ -47,6 +47,7 @@ options = {
 }
 
 
+@pytest.mark.slow
 @given(st.fixed_dictionaries({}, optional=options))
 def test_a_printed_configuration_reads_back_equal(chosen):
     config = Outer(**chosen)

@@ -26,6 +26,7 @@ def test_float32_gets_the_top_bits():
     assert np.asarray(bits).tolist() == [word >> 32 for word in splitmix64(2**40 + 1, 6)]
 
 
+@pytest.mark.slow
 def test_neighbouring_seeds_and_runs_are_independent(x64):
     def first_draws(seed):
         def one(run):

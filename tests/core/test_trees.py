@@ -4,6 +4,8 @@ import pytest
 
 from dynopt_jax.core import trees
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("size", "count"), [(5, 2), (40, 3), (40, 12), (300, 2)])
 def test_take_and_put_equal_numpy(size, count):

@@ -44,6 +44,7 @@ def test_the_passes_that_we_turn_off_exist(tmp_path):
     assert [name for name in [*names, "no-such-pass"] if name not in dumped] == ["no-such-pass"]
 
 
+@pytest.mark.slow
 def test_the_switches(monkeypatch):
     def chosen(platform, opaque=False):
         return backends.backend_for(platform, built_in=False, opaque=opaque)
@@ -82,6 +83,7 @@ def wrong_at_a_change(function, *arguments):
     return result[0]._replace(environment=result[0].environment + 1), *result[1:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("apply", "unproven", "warning"),
     [

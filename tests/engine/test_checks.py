@@ -42,6 +42,7 @@ class Careless(dj.Algorithm):
         return state
 
 
+@pytest.mark.slow
 def test_plain_classes_work_and_points_outside_the_box_do_not_count(plain_backend):
     assert (Line().period, Line().budget, Line().environments, Line(budget=7).budget) == (100, 250, 3, 7)
     assert Careless(outlier="2").outlier == 2
@@ -53,6 +54,7 @@ def test_plain_classes_work_and_points_outside_the_box_do_not_count(plain_backen
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("base", "members", "message"),
     [
@@ -88,6 +90,7 @@ def test_an_array_option_says_what_to_write():
         type("Weighted", (Line,), {"__annotations__": {"weights": np.ndarray}})(weights=np.ones(2))
 
 
+@pytest.mark.slow
 def test_two_announcements_in_a_row_do_not_erase_a_population():
     optimizer = dj.OnlineOptimizer(dj.RPSO(restart=0), lower=[0, 0], upper=[9, 9], changes="announced")
     for changed in [False] * 100 + [True, True] + [False] * 2:

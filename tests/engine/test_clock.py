@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 import benchmarks_jax as bj
 import dynopt_jax as dj
 
+pytestmark = pytest.mark.slow
+
 WIDTH = 20
 PROTOCOLS = list(itertools.product(["hidden", "announced"], ["charged", "free"]))
 

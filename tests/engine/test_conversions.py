@@ -7,6 +7,8 @@ import benchmarks_jax as bj
 import dynopt_jax as dj
 from tests.helpers import Probe, error_of
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("wrap", [lambda function: function, jax.jit])
 def test_numpy_data_serves_the_users_precision_and_ours_in_turn(plain_backend, wrap):

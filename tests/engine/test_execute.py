@@ -12,6 +12,8 @@ import dynopt_jax as dj
 from dynopt_jax.engine import execute, program
 from tests.helpers import Probe, problem_of
 
+pytestmark = pytest.mark.slow
+
 
 def assert_same(first, second):
     count = min(len(first.runs), len(second.runs))

@@ -99,6 +99,7 @@ print(cell.id, cell.traced.opaque)
 """
 
 
+@pytest.mark.slow
 def test_an_id_is_the_same_in_another_process_with_jax_on_the_path():
     jax_folder = os.path.dirname(os.path.dirname(jax.__file__))
     path = os.pathsep.join([os.environ.get("PYTHONPATH", "."), jax_folder])

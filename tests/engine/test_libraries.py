@@ -8,6 +8,8 @@ import pytest
 import dynopt_jax as dj
 from tests.helpers import Probe, problem_of
 
+pytestmark = pytest.mark.slow
+
 
 def with_flax():
     nnx = pytest.importorskip("flax.nnx")

@@ -36,6 +36,7 @@ def measures(function, algorithm=None, precision="float64", environments=2, **op
     return {name: values[0] for name, values in results.metrics.items()}
 
 
+@pytest.mark.slow
 def test_without_an_optimum_values_are_reported_in_their_own_sign():
     found = measures(lambda x, t: x[0] + 10 * t, maximize=True)
     assert "offline_error" not in found
@@ -43,12 +44,14 @@ def test_without_an_optimum_values_are_reported_in_their_own_sign():
     assert found["best_value_before_change"] == found["best_seen_value"] == 8
 
 
+@pytest.mark.slow
 def test_evaluations_before_a_usable_point_cost_the_largest_error_of_the_run():
     found = measures(lambda x, t: jnp.where(x[0] < 2, -jnp.inf, 9 - x[0] + t), optimum=5)
     assert found["offline_error"] == (3 + 3 + 2 + 1 + 3 + 3 + 3 + 2) / 8
     assert found["penalized_evaluations"] == 4
 
 
+@pytest.mark.slow
 def test_interval_means_leave_out_and_penalize_as_the_offline_error_does():
     problem = bj.FunctionProblem(
         lambda x, t: jnp.where(x[0] < 2, jnp.nan, 10.0 ** (-40 * t) * (4 - x[0])),
@@ -62,11 +65,13 @@ def test_interval_means_leave_out_and_penalize_as_the_offline_error_does():
     np.testing.assert_allclose(means, [2, 1.5, np.nan, np.nan, 2, 1.5e-80], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_finding_only_the_optimum_does_not_make_the_time_without_it_free():
     found = measures(lambda x, t: x[0], constraints=lambda x, t: 3 - x[0], optimum=3)
     assert 0.75 * 2.5 < found["offline_error"] <= 0.75 * 3  # the far end of the box is 3 from the optimum
 
 
+@pytest.mark.slow
 def test_beating_the_stated_optimum_is_reported(caplog):
     measures(lambda x, t: x[0], optimum=0)
     assert not caplog.records
@@ -74,22 +79,26 @@ def test_beating_the_stated_optimum_is_reported(caplog):
     assert "beats the stated optimum" in caplog.text
 
 
+@pytest.mark.slow
 def test_nothing_usable_gives_no_error_figure():
     found = measures(lambda x, t: x[0], constraints=lambda x, t: 1 + x[0] ** 2, optimum=0)
     assert np.isnan(found["offline_error"])
     assert found["evaluations"] == 8
 
 
+@pytest.mark.slow
 def test_an_environment_with_nothing_feasible_is_left_out():
     found = measures(lambda x, t: 5 - x[0], optimum=lambda t: jnp.where(t == 0, jnp.nan, 1.0))
     assert (found["offline_error"], found["best_error_before_change"]) == (2.5, 1)
 
 
+@pytest.mark.slow
 def test_a_long_float32_sum_keeps_its_precision():
     found = measures(lambda x, t: 0.1 + 0 * x[0], precision="float32", environments=30_000, optimum=0)
     assert found["offline_error"] == pytest.approx(0.1, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_algorithm_that_asks_for_nothing_is_stopped():
     with pytest.raises(ValueError, match="asked for no charged point"):
         measures(lambda x, t: x[0], Cycle(active=False))
@@ -111,6 +120,7 @@ def test_a_run_that_cannot_fit_in_memory_is_refused():
         study_of("cmsa-es", "static:dimension=10000").check()
 
 
+@pytest.mark.slow
 def test_memory_that_the_estimate_missed_is_refused_before_it_is_taken(monkeypatch):
     monkeypatch.setattr(backends, "bytes_used", lambda compiled: 2**40)
     with pytest.raises(ValueError, match=r"needs about 128\.0 GiB"):

@@ -43,6 +43,7 @@ def readings(problem, width=4, runs=2):
     return cell.trajectories.points[:, width:, :2]
 
 
+@pytest.mark.slow
 def test_noise_is_gaussian_independent_and_kept_from_the_measures():
     first, second = readings(flat(noise=2, constraint_noise=0.1))
     assert stats.kstest(first[:, 0], stats.norm(0, 2).cdf).pvalue > 1e-3
@@ -51,6 +52,7 @@ def test_noise_is_gaussian_independent_and_kept_from_the_measures():
     assert np.abs(np.corrcoef(series) - np.eye(4)).max() < 4 / len(first) ** 0.5
 
 
+@pytest.mark.slow
 def test_wild_readings_are_fifty_times_as_far_off():
     tame, mixed = (readings(flat(noise=2, wild_readings=share))[..., 0] for share in (0, 0.1))
     wild = tame != mixed
@@ -58,12 +60,14 @@ def test_wild_readings_are_fifty_times_as_far_off():
     np.testing.assert_allclose(mixed[wild], 50 * tame[wild])
 
 
+@pytest.mark.slow
 def test_the_noise_of_an_evaluation_does_not_depend_on_the_batch_or_the_period():
     usual = readings(flat(noise=1))[:, :3000]
     np.testing.assert_allclose(readings(flat(noise=1), width=7)[:, :3000], usual, atol=1e-14)
     np.testing.assert_allclose(readings(flat(noise=1, period=1))[:, :3000], usual, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_the_best_reading_is_recommended_and_judged_by_its_true_value():
     noise = readings(flat(noise=0.5), runs=1)[0, :200, 0]
     problem = problem_of(lambda x, t: x[0], noise=0.5, period=50, environments=4)
@@ -74,12 +78,14 @@ def test_the_best_reading_is_recommended_and_judged_by_its_true_value():
     assert metrics["online_error"][0] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_broken_constraint_is_no_gain():
     problem = problem_of(lambda x, t: 3 * x[0], constraints=lambda x, t: 0.5 - x[0], optimum=1.5)
     metrics = dj.run(Probe(), problem, runs=1).metrics
     assert (metrics["online_error"][0], metrics["violation_share"][0]) == pytest.approx((1, 0.5))
 
 
+@pytest.mark.slow
 def test_without_an_optimum_there_are_performances():
     problem = problem_of(lambda x, t: x[0] - 3, optimum=None, maximize=True, x0=1)
     metrics = dj.run(Probe(), problem, runs=1).metrics
@@ -87,6 +93,7 @@ def test_without_an_optimum_there_are_performances():
     assert metrics["online_performance"][0] == pytest.approx(5 / 8 - 3)
 
 
+@pytest.mark.slow
 def test_noise_and_a_brief_period_under_vmap_match_the_study(x64):
     def error(noise):
         problem = bj.Plant(noise=noise, budget=60)
@@ -147,6 +154,7 @@ class Echo(Probe):
         return {"read": state[1]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [OwnOption, OwnConstant, OwnMethod, Heir])
 def test_a_subclass_with_its_own_noise_gets_none_added(kind):
     assert dj.run(Echo(), kind(), runs=1).metrics["read"][0] == 3

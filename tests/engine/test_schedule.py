@@ -32,6 +32,7 @@ def test_a_free_thread_gets_the_next_program_while_the_first_compiles():
     assert plan.take()[0] == (second.traced, 32)
 
 
+@pytest.mark.slow
 def test_outgrown_runs_wait_for_company_only_while_more_may_come():
     (long, _), (short, _) = wanted = jobs("chpsols", ["mpb:peaks=100", "mpb:environments=1"], 96)
     plan = schedule.Schedule([(long, range(8)), wanted[1]], backends.devices()[0])

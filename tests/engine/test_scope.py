@@ -12,6 +12,8 @@ import pytest
 import dynopt_jax as dj
 from tests.helpers import problem_of
 
+pytestmark = pytest.mark.slow
+
 SWITCHES = {
     "debug_nans": lambda: jax.debug_nans(True),
     "debug_infs": lambda: jax.debug_infs(True),

@@ -12,6 +12,8 @@ import dynopt_jax as dj
 from dynopt_jax.core import registry
 from tests.helpers import QUICK_OPTIONS, Probe, problem_of
 
+pytestmark = pytest.mark.slow
+
 
 def quickly(function, *arguments):
     return jax.jit(function, compiler_options=QUICK_OPTIONS)(*arguments)

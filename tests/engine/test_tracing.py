@@ -19,6 +19,7 @@ from tests.helpers import Probe, error_of, problem_of
 pytestmark = pytest.mark.usefixtures("plain_backend")
 
 
+@pytest.mark.slow
 def test_a_file_that_the_function_reads(tmp_path):
     def function(x):
         return jnp.abs(x[0] - np.loadtxt(tmp_path / "target"))
@@ -29,6 +30,7 @@ def test_a_file_that_the_function_reads(tmp_path):
         assert (best.x[0], best.value) == pytest.approx((target, 0))
 
 
+@pytest.mark.slow
 def test_an_attribute_of_the_function():
     def function(x, t):
         return function.target + 0 * x[0]
@@ -40,6 +42,7 @@ def test_an_attribute_of_the_function():
     assert error_of(problem) == 100
 
 
+@pytest.mark.slow
 def test_an_object_in_a_field():
     class Plant:
         level = 1.0
@@ -60,6 +63,7 @@ def test_an_object_in_a_field():
     assert error_of(problem) == 100
 
 
+@pytest.mark.slow
 def test_an_import_in_the_body_makes_another_study(tmp_path, monkeypatch):
     package = tmp_path / "own_package"
     package.mkdir()
@@ -75,6 +79,7 @@ def test_an_import_in_the_body_makes_another_study(tmp_path, monkeypatch):
         error_of(function, out=tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_jitted_function_is_stored_as_what_it_computed(tmp_path):
     level = [1.0]
     function = jax.jit(lambda x, t: level[0] + 0 * x[0])
@@ -86,6 +91,7 @@ def test_a_jitted_function_is_stored_as_what_it_computed(tmp_path):
         error_of(function, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_patched_built_in_is_traced_again_and_named(tmp_path, monkeypatch, caplog):
     def error(**options):
         results = dj.run("bbpso", "static:dimension=2,budget=90", runs=1, curve_points=0, **options)
@@ -99,6 +105,7 @@ def test_a_patched_built_in_is_traced_again_and_named(tmp_path, monkeypatch, cap
     assert "holds runs of bbpso on static" in caplog.text and "from other code" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_study_traces_once_for_all_its_numbers_and_the_next_compiles_nothing():
     class Counted(Probe):
         shift: float = 0.0
@@ -118,6 +125,7 @@ def test_a_study_traces_once_for_all_its_numbers_and_the_next_compiles_nothing()
         dj.run(Counted(), problem_of(lambda x, t: x[0]), runs=1)
 
 
+@pytest.mark.slow
 def test_a_callback_is_the_one_given_now():
     def constant(value):
         return lambda x, t: jax.pure_callback(lambda y: 0 * y + value, x[0], x[0], vmap_method="expand_dims")

@@ -51,6 +51,7 @@ class KeepsAKey(dj.Algorithm):
         return state | {"key": jax.random.split(state["key"])[0]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [0, 1, 8, 9, 12])  # the first change is detected in step 8
 @pytest.mark.parametrize("waiting", [False, True])
 def test_it_continues_bit_for_bit(tmp_path, steps, waiting):
@@ -65,6 +66,7 @@ def test_it_continues_bit_for_bit(tmp_path, steps, waiting):
     np.testing.assert_array_equal(drive(loaded, 20), drive(optimizer, 20))
 
 
+@pytest.mark.slow
 def test_constraints_and_another_thread(tmp_path):
     def step(optimizer):
         points = optimizer.ask()
@@ -79,6 +81,7 @@ def test_constraints_and_another_thread(tmp_path):
     np.testing.assert_array_equal(theirs, step(optimizer))
 
 
+@pytest.mark.slow
 def test_format_1_still_loads():
     """It was saved from `fresh()` after `drive(optimizer, 10)`."""
     loaded, optimizer = dj.OnlineOptimizer.load(FIXTURE), fresh()
@@ -189,6 +192,7 @@ def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
 RELEASED = FIXTURE.parent / "version-0.1"
 
 
+@pytest.mark.slow
 def test_a_pool_saved_by_version_0_1_goes_on_as_it_did_there():
     """It was saved from `fresh(name)` after `drive(optimizer, 150)`, and then driven for ten more steps."""
     for algorithm in None, "chpsols":
@@ -196,6 +200,7 @@ def test_a_pool_saved_by_version_0_1_goes_on_as_it_did_there():
         np.testing.assert_allclose(drive(loaded, 10), np.load(RELEASED / "chpsols-next.npy"), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_peak_tracker_saved_by_version_0_1_keeps_its_batch_and_its_peak():
     """Saved likewise. Its rules have changed since, so only the batch that was waiting is the same."""
     for algorithm in None, "peak-tracker":
@@ -210,6 +215,7 @@ def test_a_peak_tracker_saved_by_version_0_1_keeps_its_batch_and_its_peak():
         )  # one move, and a little
 
 
+@pytest.mark.slow
 def test_a_constrained_peak_tracker_saved_by_version_0_1_gains_a_field_and_goes_on():
     """It was saved from `fresh("peak-tracker")` after 12 such steps, between an ask and its tell."""
     loaded = dj.OnlineOptimizer.load(RELEASED / "peak-tracker-constrained.npz")

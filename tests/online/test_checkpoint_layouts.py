@@ -21,6 +21,7 @@ def layout(name):
     return " ".join(f"{path}:{leaf.dtype}{list(leaf.shape)}" for path, leaf in leaves.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RELEASED)
 def test_the_state_is_laid_out_as_in_format_1(name):
     assert layout(name) == RELEASED[name]

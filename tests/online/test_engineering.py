@@ -9,6 +9,8 @@ import pytest
 import dynopt_jax as dj
 from dynopt_jax.online import solve
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"lower": -5, "upper": 5, "dimension": 2, "algorithm": "rpso"}
 
 

@@ -13,6 +13,8 @@ import pytest
 import benchmarks_jax as bj
 import dynopt_jax as dj
 
+pytestmark = pytest.mark.slow
+
 BOX = {"lower": [0, 0], "upper": [9, 9]}
 
 

@@ -7,6 +7,8 @@ import pytest
 
 import dynopt_jax as dj
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"lower": -5, "upper": 5, "dimension": 2, "algorithm": "rpso"}
 
 

@@ -22,6 +22,7 @@ def test_only_faulty_coordinates_change(rule, first):
     np.testing.assert_array_equal(repaired.T, [first, [2] * 4])
 
 
+@pytest.mark.slow
 def test_redraw_is_uniform():
     repaired = np.asarray(
         repair("redraw", jax.random.key(0), space(), np.tile(POINTS, (500, 1, 1)), FALLBACK)

@@ -27,6 +27,7 @@ def assert_fits(numbers, law):
     assert stats.kstest(numbers.ravel(), law.cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "centre", "spread", "law"),
     [
@@ -54,6 +55,7 @@ def test_coordinates_jump_one_by_one_and_land_anywhere():
     assert_fits(points[jumped], stats.uniform(-1e9, 2e9))
 
 
+@pytest.mark.slow
 def test_sma_draws_from_a_multivariate_t_with_the_papers_matrix():
     algorithm = dj.SMABBPSO(population=5, beta=0.4, coordinates="raw")
     state = state_with(algorithm, WIDE, BESTS, VALUES)
@@ -80,6 +82,7 @@ def test_sma_changes_its_degrees_of_freedom_after_a_failure():
     assert updated(algorithm, state, feedback)[1].m.tolist() == [1, 5, 0, 2, 2]
 
 
+@pytest.mark.slow
 def test_sma_on_any_box_is_the_printed_rule_on_the_papers():
     printed = draws(dj.SMABBPSO(population=5, coordinates="raw"), cube(2))
     algorithm = dj.SMABBPSO(population=5)
@@ -87,6 +90,7 @@ def test_sma_on_any_box_is_the_printed_rule_on_the_papers():
     np.testing.assert_allclose(proposals(algorithm, state, COUNT)[0].points, 7 + printed / 100, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_sma_beats_bbpso_at_the_origin_and_loses_away_from_it(plain_backend):
     def errors(algorithm, shift):
         problem = bj.Static(dimension=10, shift=shift, budget=6000)

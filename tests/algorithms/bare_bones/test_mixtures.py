@@ -20,6 +20,7 @@ def draw(mixture, nu, delta):
     return scale, scale * normal(normal_key, (SIZE,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape_parameter", [0.2, 0.5, 0.999, 1.0, 2.5, 16.0, 1e6])
 def test_gamma_fits_scipy(shape_parameter):
     sample = np.asarray(draw_gamma(jax.random.key(0), shape_parameter), float)
@@ -30,6 +31,7 @@ def canonical_slash(x):
     return special.ndtr(x) + (stats.norm.pdf(x) - stats.norm.pdf(0)) / x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mixture", "nu", "delta", "cdf"),
     [
@@ -47,6 +49,7 @@ def test_a_mixture_has_its_named_distribution(mixture, nu, delta, cdf):
     assert stats.kstest(np.asarray(draw(mixture, nu, delta)[1], float), cdf).pvalue > LEVEL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mixture", "nu", "mixing"),
     [
@@ -60,6 +63,7 @@ def test_lambda_has_the_mixing_density(mixture, nu, mixing):
     assert stats.kstest(np.asarray(draw(mixture, nu, 1.0)[0], float) ** -2, mixing.cdf).pvalue > LEVEL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mixture", ["student", "variance-gamma", "slash"])
 @pytest.mark.parametrize("nu", [1e-6, 1e9])
 def test_extreme_shapes_give_finite_steps(mixture, nu):

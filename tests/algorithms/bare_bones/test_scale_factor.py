@@ -5,6 +5,8 @@ import pytest
 
 from dynopt_jax.algorithms.bare_bones.scale_factor import ScaleFactor
 
+pytestmark = pytest.mark.slow
+
 
 def matrix(factor):
     rows = np.concatenate(factor, axis=-2, dtype=np.float64)

@@ -9,6 +9,8 @@ import dynopt_jax as dj
 from dynopt_jax.parts.population import Memory
 from tests.helpers import make_feedback
 
+pytestmark = pytest.mark.slow
+
 
 def answered(points, values, constraints):
     arrays = (jnp.asarray(given, float) for given in (points, values, constraints))

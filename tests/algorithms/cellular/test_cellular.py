@@ -13,6 +13,7 @@ def cell(points, cells=10):
     return np.minimum(np.floor(points * cells / 100), cells - 1).astype(int)
 
 
+@pytest.mark.slow
 def test_the_guide_is_the_best_point_known_in_the_cells_round_a_particle():
     swarm = history(CELLULAR)[1].swarm
     for step in range(1, 40):
@@ -23,6 +24,7 @@ def test_the_guide_is_the_best_point_known_in_the_cells_round_a_particle():
             assert cones(guide, 0) == pytest.approx(cones(round_it, 0).min())
 
 
+@pytest.mark.slow
 def test_a_crowded_cell_sends_away_its_excess():
     swarm, total = history(CELLULAR)[1].swarm, 0
     for step in range(1, 100):
@@ -49,6 +51,7 @@ def test_a_change_puts_the_particles_round_their_personal_bests():
     assert near(swarm.guide[PERIOD + 50], 1).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("announced", [False, True])
 def test_each_peak_gets_one_exploiting_cell_that_sleeps_once_it_is_there(announced):
     batches, states = history(TPCPSO, announced)
@@ -66,6 +69,7 @@ def test_each_peak_gets_one_exploiting_cell_that_sleeps_once_it_is_there(announc
     assert (searches.sweep.step[woken + 1][searches.stale[woken]] == 0.5).all()
 
 
+@pytest.mark.slow
 def test_particles_leave_the_exploiting_cells():
     batches, states = history(TPCPSO)
     covered = 0

@@ -17,6 +17,7 @@ def steps():
     return history(CPSO, PERIOD, STEPS)
 
 
+@pytest.mark.slow
 def test_the_leader_tries_each_coordinate_of_a_particle_that_improved(steps):
     lessons, learned = {}, 0
     for batch, values, asked, after in steps[: PERIOD - 1]:
@@ -36,6 +37,7 @@ def test_the_leader_tries_each_coordinate_of_a_particle_that_improved(steps):
     assert learned > 20
 
 
+@pytest.mark.slow
 def test_merging_keeps_the_best_particles_of_both(steps):
     def scores(state, place):
         return state.flock.score[3 * place : 3 * place + state.swarms.size[place]]
@@ -62,6 +64,7 @@ def test_the_peaks_that_were_found_are_clustered_again_after_a_change(steps):
     assert on_tips(steps[-1][3].own.points, 1, 0.01).all()
 
 
+@pytest.mark.slow
 def test_cpsor_fills_up_when_few_are_left_and_keeps_its_swarms_at_a_change():
     steps = history(CPSOR, PERIOD, STEPS)
     renewals = 0
@@ -78,6 +81,7 @@ def test_cpsor_fills_up_when_few_are_left_and_keeps_its_swarms_at_a_change():
     np.testing.assert_array_equal(batch.points[kept], asked.flock.personal_best[5 * asked.chosen[kept]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [CPSO, CPSOR], ids=lambda algorithm: algorithm.name)
 def test_it_searches_on_when_every_step_brings_a_change(algorithm):
     moves = [not asked.progress.stale[asked.chosen[0]] for _, _, asked, _ in history(algorithm, 1, STEPS)]

@@ -34,6 +34,7 @@ def tries(steps):
             yield asked.turn.trying[slot], batch.points[slot], values[slot], asked, after
 
 
+@pytest.mark.slow
 def test_a_try_has_the_moments_of_its_formula(steps):
     """Given g, q and R, each coordinate has the mean g and the variance 2 R^2 + (q - g)^2."""
     scaled = []
@@ -47,6 +48,7 @@ def test_a_try_has_the_moments_of_its_formula(steps):
     assert_mean(np.array(scaled) ** 2, 1)
 
 
+@pytest.mark.slow
 def test_only_a_stagnant_swarm_keeps_a_worse_try(steps):
     leaps = 0
     for place, _, value, asked, after in tries(steps):

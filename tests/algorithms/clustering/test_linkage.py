@@ -47,6 +47,7 @@ RULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linkage", RULES)
 def test_linkage_agrees_with_a_plain_loop(linkage):
     clusters = quick_jit(lambda count, largest: linkage(jnp.asarray(POINTS), count, largest=largest))
@@ -82,6 +83,7 @@ def test_only_the_runs_that_need_it_get_the_work_done():
     np.testing.assert_array_equal(one(True, x[:, 0], y), expected[0])
 
 
+@pytest.mark.slow
 def test_a_trace_with_clustering_can_be_recognized_and_sharded():
     algorithm, problem = dj.GIAMPPSO(max_swarms=4), bj.MovingPeaks(dimension=2, peaks=1)
     assert not Tracer().cell(Cell(algorithm, problem)).opaque

@@ -39,6 +39,7 @@ def test_a_trial_crosses_a_member_with_a_donor_that_stops_short_of_the_wall():
     assert_mean(trials != 0, 0.6 + 0.4 / 4)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("announced", [False, True])
 def test_a_population_follows_each_peak(algorithm, announced):
@@ -58,6 +59,7 @@ def test_a_population_follows_each_peak(algorithm, announced):
     assert (standings.owed[turns.stop - 1][standings.alive[start]] == 2).all()
 
 
+@pytest.mark.slow
 def test_cde_gives_the_turn_to_the_best_performance():
     _, states = history(CDE)
     standings, winners = states.standings, set()
@@ -96,6 +98,7 @@ def test_only_a_valley_saves_the_worse_of_two_close_populations():
     assert 5 < sum(outcomes) < len(outcomes) - 5
 
 
+@pytest.mark.slow
 def test_dynpopde_grows_only_when_none_gains():
     standings = history(DYNPOPDE)[1].standings
     counts = standings.alive.sum(axis=1)

@@ -5,6 +5,8 @@ import pytest
 
 import dynopt_jax as dj
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"lower": [0, 0, 0], "upper": 100, "x0": [40, 50, 60]}  # so that a unit is a percent
 
 

@@ -10,6 +10,8 @@ import dynopt_jax as dj
 from dynopt_jax.algorithms.drift.limits import Limits
 from dynopt_jax.algorithms.drift.model import Model
 
+pytestmark = pytest.mark.slow
+
 LOWER, UPPER, START = np.array([0.0, -50, 10]), np.array([1.0, 50, 20]), np.array([0.3, 0, 15])
 SIDE = UPPER - LOWER
 AXES = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0] * [1, 3, 6]

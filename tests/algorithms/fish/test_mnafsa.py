@@ -8,6 +8,7 @@ from tests.algorithms.three_cones import PERIOD, SHIFT, STEPS, cones, history, n
 MNAFSA = dj.MNAFSA(max_swarms=8, exclusion_radius=29, sleep_radius=0.05)
 
 
+@pytest.mark.slow
 def test_the_moves_agree_with_a_loop_over_a_turn():
     batches, states = history(MNAFSA)
     shares, gathered = [], 0
@@ -46,6 +47,7 @@ def test_the_moves_agree_with_a_loop_over_a_turn():
     assert_mean(np.array(shares), 0.5)
 
 
+@pytest.mark.slow
 def test_the_visual_shrinks_once_in_a_turn():
     pool = history(MNAFSA)[1].pool
     turned = np.diff(pool.age[:PERIOD], axis=0) == 1

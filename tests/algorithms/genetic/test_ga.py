@@ -50,6 +50,7 @@ def plain(**options):
     return dj.GA(**{"population": SIZE, "elitism": False, "crossover_rate": 0, "mutation_rate": 0} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pressure", [1e-9, 0.1, 0.4])
 def test_parents_are_drawn_by_nonlinear_ranking(pressure):
     drawn = np.asarray(children(plain(selection_pressure=pressure))[..., 0], int).ravel()
@@ -57,6 +58,7 @@ def test_parents_are_drawn_by_nonlinear_ranking(pressure):
     assert stats.chisquare(np.bincount(drawn), len(drawn) * weights / weights.sum()).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_crossover_stays_between_the_parents():
     points = np.asarray(children(plain(crossover_rate=0.3, selection_pressure=1e-9)))
     np.testing.assert_allclose(points[..., 0], -points[..., 1], atol=1e-5)
@@ -72,6 +74,7 @@ def test_mutation_draws_single_coordinates_from_the_whole_box():
     assert stats.kstest(points[is_new(points)], stats.uniform(-10, 20).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "count"), [(0, 0), (0.3, 3), (0.25, 3), (1, SIZE - 1)])
 def test_immigrants_replace_the_last_children_but_never_the_elite(share, count):
     points = np.asarray(
@@ -83,6 +86,7 @@ def test_immigrants_replace_the_last_children_but_never_the_elite(share, count):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("offsets", "tolerance", "rate"),
     [((0, 1), 0, 0.5), ((0, -1), 0, 0.15), ((1, 1), 0, 0.15), ((0, 1), 2, 0.15)],

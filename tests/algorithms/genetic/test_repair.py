@@ -46,11 +46,13 @@ def evaluations(seen, *rounds):
     return np.flatnonzero(np.isin(seen["waiting"].round, rounds) & ~seen["queries"].any(axis=1))
 
 
+@pytest.mark.slow
 def test_the_value_of_a_query_is_ignored():
     for queried_value in (0.0, -100.0, np.nan):
         np.testing.assert_array_equal(history(queried_value)["points"], history()["points"])
 
 
+@pytest.mark.slow
 def test_a_slot_is_queried_until_it_is_feasible_and_no_longer():
     seen, outcomes = history(), set()
     for step in evaluations(seen, Round.RESCORE, Round.BREED):
@@ -132,6 +134,7 @@ def test_hypermutation_follows_a_worse_generation():
     assert outcomes == {True, False}
 
 
+@pytest.mark.slow
 def test_immigrants_take_the_last_slots():
     @quick_jit
     def children(algorithm):
@@ -184,6 +187,7 @@ def test_genocop_replaces_members_as_a_plain_loop_does():
         np.testing.assert_array_equal(found.points[:, 0], found.score)
 
 
+@pytest.mark.slow
 def test_genocops_operators_have_the_right_means():
     count, (x, y, w) = 4000, np.array([[1.0, 2, 3], [4, 0, 5], [7, 7, 1]])
     parents = [Scored(np.tile(p, (count, 1)), np.full(count, s)) for p, s in ((x, 1.0), (y, 0.0), (w, 2.0))]
@@ -202,6 +206,7 @@ def test_genocops_operators_have_the_right_means():
     assert_mean((found[-1] - x) ** 2, 2.5**2 / 3)
 
 
+@pytest.mark.slow
 def test_queries_in_a_run(plain_backend):
     def run(**options):
         problem = bj.G24(environments=2, **options)

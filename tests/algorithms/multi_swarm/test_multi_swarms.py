@@ -49,6 +49,7 @@ def near(points, t):
     return np.linalg.norm(points[..., None, :] - (CENTRES + t * SHIFT), axis=-1) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", ["hidden", "announced"])
 @pytest.mark.parametrize("algorithm", ALL, ids=lambda algorithm: algorithm.name)
 def test_a_tracker_follows_each_peak(algorithm, changes):
@@ -65,6 +66,7 @@ def test_a_tracker_follows_each_peak(algorithm, changes):
     assert pool.shift == pytest.approx(np.linalg.norm(SHIFT), abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ALL, ids=lambda algorithm: algorithm.name)
 def test_a_tracker_answers_a_change_from_its_leader(algorithm):
     batches, states, _ = history(algorithm)
@@ -75,6 +77,7 @@ def test_a_tracker_answers_a_change_from_its_leader(algorithm):
     np.testing.assert_array_equal(again[len(leaders) :], memories)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ALL, ids=lambda algorithm: algorithm.name)
 def test_the_search_goes_on_when_every_batch_is_cut_short_by_a_change(algorithm):
     _, states, _ = history(algorithm, period=1, served=7)
@@ -82,6 +85,7 @@ def test_the_search_goes_on_when_every_batch_is_cut_short_by_a_change(algorithm)
     assert len(np.unique(states.explorer.position[-500:, 0, 0])) > 20
 
 
+@pytest.mark.slow
 def test_a_full_pool_is_reported_and_keeps_the_best():
     _, states, readings = history(dj.HmSO(max_swarms=8, child_radius=0.01))
     np.testing.assert_array_equal(readings["pool_full"], states.pool.alive.all(axis=1))
@@ -95,6 +99,7 @@ def turns_per_cone(algorithm):
     return near(batches.points[-100:][batches.active[-100:]], 4).sum(axis=0)
 
 
+@pytest.mark.slow
 def test_only_a_child_beyond_the_margin_hibernates():
     first, second, third = turns_per_cone(dj.HmSO(max_swarms=8))
     assert min(first, second) > 250 and third < 10
@@ -106,6 +111,7 @@ def test_only_a_child_beyond_the_margin_hibernates():
     )
 
 
+@pytest.mark.slow
 def test_ftmpso_spends_on_the_best_peak_alone():
     first, second, third = turns_per_cone(dj.FTMPSO(max_swarms=8))
     assert first >= 25 * (20 + 5) and second + third < 10  # 25 rounds of the exploiter and one tracker

@@ -14,6 +14,8 @@ from dynopt_jax.algorithms.peak_tracker.shortcut import Shortcut
 from tests.algorithms.single_steps import quick_jit
 from tests.helpers import make_feedback
 
+pytestmark = pytest.mark.slow
+
 D = 4
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(D, D)))[0]
 CENTRE = np.array([1.0, -2.0, 0.5, 3.0])

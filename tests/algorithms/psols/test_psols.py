@@ -78,6 +78,7 @@ def history(algorithm, heights_at, steps):
         yield batch, jax.tree.map(np.asarray, state), centres
 
 
+@pytest.mark.slow
 def test_agents_settle_sleep_and_wake():
     heights = np.array([50.0, 52, 54])
     steps = list(history(dj.CHPSOLS(), lambda step: heights if step < 1500 else heights[::-1], 1700))
@@ -98,6 +99,7 @@ def test_agents_settle_sleep_and_wake():
     assert (after.pool.search.step[after.alive] == 0.2).all()
 
 
+@pytest.mark.slow
 def test_a_round_is_one_swarm_move_one_sentry_and_one_trial_per_agent():
     previous = None
     for batch, state, _ in history(dj.PSOLS(local_search="rw", max_agents=8), lambda step: 50, 200):
@@ -107,6 +109,7 @@ def test_a_round_is_one_swarm_move_one_sentry_and_one_trial_per_agent():
     assert previous.alive.sum() >= 3
 
 
+@pytest.mark.slow
 def test_scenario_2_reaches_the_known_errors():
     """experiments/speed/scalar.c gives 0.65 for CHPSOLS, and 1.75 is quoted for mQSO."""
     results = dj.run([dj.CHPSOLS(), dj.MQSO()], bj.MovingPeaks(), runs=64)
@@ -118,12 +121,14 @@ def test_scenario_2_reaches_the_known_errors():
     assert not results.cells[0].metrics["pool_full"].any()
 
 
+@pytest.mark.slow
 def test_a_full_pool_is_reported(plain_backend):
     metrics = dj.run(dj.HPSOLS(max_agents=2), bj.MovingPeaks(environments=2), runs=4).metrics
     assert (metrics["pool_full"] > 0.5).all()
     assert (metrics["agents"] <= 2).all()
 
 
+@pytest.mark.slow
 def test_a_sentry_on_a_plateau_moves_to_where_it_can_see(plain_backend):
     class Watching(dj.RPSO):
         def diagnostics(self, state):
@@ -137,6 +142,7 @@ def test_a_sentry_on_a_plateau_moves_to_where_it_can_see(plain_backend):
     np.testing.assert_allclose(noticed, 3)
 
 
+@pytest.mark.slow
 def test_noise_below_the_tolerance_is_no_change():
     def noticed(algorithm, noise):
         space, flags = box(2), []
@@ -162,6 +168,7 @@ def test_a_gradient_step_is_the_optimizers():
     np.testing.assert_array_equal(search.propose(None, state, point, space), [9, 22])
 
 
+@pytest.mark.slow
 def test_gradients_reach_an_agent_and_mark_the_result(plain_backend):
     problem = bj.FunctionProblem(
         lambda x, t: -jnp.sum((x - 30 - t) ** 2), lower=0, upper=100, dimension=8, maximize=True, optimum=0,

@@ -7,6 +7,8 @@ from scipy import stats
 import benchmarks_jax as bj
 import dynopt_jax as dj
 
+pytestmark = pytest.mark.slow
+
 SIZE, DIMENSION, CHI = 7, 2000, 0.729
 SCORES = np.array([5.0, 3, 4, 6, 0, 2, 1])
 RING_BEST = {1: [6, 1, 1, 4, 4, 4, 6], 2: [6, 6, 4, 4, 4, 4, 4]}

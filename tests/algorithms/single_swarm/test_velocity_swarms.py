@@ -28,6 +28,7 @@ def velocities(algorithm, generation=1):
     return particles.velocity
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("topology", "leaders"), [("global", BESTS[1]), ("ring", RING_LEADERS)])
 def test_the_constriction_form_has_the_mean_and_variance_of_its_equation(topology, leaders):
     drawn = velocities(dj.PSO(population=5, topology=topology, c1=1.1, c2=3.0))
@@ -37,6 +38,7 @@ def test_the_constriction_form_has_the_mean_and_variance_of_its_equation(topolog
     assert_mean((drawn - mean) ** 2, (own**2 + social**2) / 12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -75,6 +77,7 @@ def test_pso_refuses(options, message):
         dj.PSO(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("radius", "offsets"), [(1, [-1, 0, 1]), (9, range(5))])
 def test_fips_is_drawn_to_every_neighbour(radius, offsets):
     pulls = np.array([[BESTS[(i + offset) % 5] - POSITION[i] for i in range(5)] for offset in offsets])
@@ -89,6 +92,7 @@ def learners(algorithm, position=POSITION, **own):
     return state._replace(own=state.own._replace(particles=Particles(position, VELOCITY), **own))
 
 
+@pytest.mark.slow
 def test_clpso_picks_exemplars_by_tournament_at_each_particles_rate():
     algorithm = dj.CLPSO(population=5)
     exemplars = proposals(algorithm, learners(algorithm), COUNT)[1].exemplars
@@ -128,6 +132,7 @@ def test_clpso_skips_particles_outside_the_box_unless_all_are():
         assert (np.abs(batch.points) <= 100).all()
 
 
+@pytest.mark.slow
 def test_clpso_reaches_its_published_order_of_accuracy():
     """Liang et al. (2006), Table IV. The median, since a rare run keeps a coordinate in the wrong basin."""
     for function, published in {"sphere": 4.46e-14, "rastrigin": 4.85e-10, "schwefel": 1.27e-12}.items():

@@ -23,6 +23,7 @@ def moves(steps):
             yield before, batch, asked, after
 
 
+@pytest.mark.slow
 def test_the_best_particle_left_takes_its_nearest_and_gives_way_to_a_better_seed(steps):
     excluded = 0
     for before, batch, asked, _ in moves(steps):
@@ -39,6 +40,7 @@ def test_the_best_particle_left_takes_its_nearest_and_gives_way_to_a_better_seed
     assert excluded > 5
 
 
+@pytest.mark.slow
 def test_close_trackers_rest_but_not_the_best(steps):
     rests = 0
     for before, _, _, after in moves(steps):

@@ -32,6 +32,7 @@ def state_of(algorithm, **own):
     return state._replace(own=state.own._replace(**own))
 
 
+@pytest.mark.slow
 def test_es_averages_distinct_parents_and_picks_all_pairs_alike():
     points = proposals(ES, state_of(ES, parents=np.full((4, 4), 1e-12)), COUNT)[0].points.reshape(-1, 4)
     np.testing.assert_allclose(np.sort(points), np.tile([0, 0, 0.5, 0.5], (len(points), 1)), atol=1e-8)
@@ -40,6 +41,7 @@ def test_es_averages_distinct_parents_and_picks_all_pairs_alike():
     assert stats.chisquare(counts).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_es_mutates_its_steps_at_the_papers_rates_and_then_uses_them():
     state = state_of(ES)
     batch, own = proposals(ES, state._replace(memory=state.memory._replace(points=0 * PARENTS)), COUNT)
@@ -48,6 +50,7 @@ def test_es_mutates_its_steps_at_the_papers_rates_and_then_uses_them():
     assert stats.kstest((batch.points / own.offspring).ravel(), "norm").pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "evaluated", "changed", "chosen"),
     [
@@ -78,6 +81,7 @@ def test_the_parents_stay_if_no_offspring_is_usable(algorithm):
     np.testing.assert_array_equal(own[0], 0.05)
 
 
+@pytest.mark.slow
 def test_collapsed_steps_recover_after_a_change():
     collapsed = state_of(CMSA, step=np.asarray(1e-30))
     batch, own = proposals(CMSA, collapsed._replace(own=CMSA.respond(collapsed)), COUNT)
@@ -85,6 +89,7 @@ def test_collapsed_steps_recover_after_a_change():
     assert stats.kstest(batch.points[:, 1::2].ravel(), stats.uniform(-50, 100).cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [4, 1])
 def test_cmsa_samples_its_covariance_even_if_that_is_singular(rank):
     covariance = OFFSPRING[:rank].T @ OFFSPRING[:rank]
@@ -102,6 +107,7 @@ def test_cmsa_learns_the_distribution_of_the_plain_equations():
     np.testing.assert_allclose(own.step**2 * own.covariance, sigma[best].mean() ** 2 * covariance)
 
 
+@pytest.mark.slow
 def test_cmsa_solves_a_narrow_rotated_valley():
     algorithm = dj.CMSAES(population=10, offspring=40)
     axes = np.logspace(0, 3, 4)[:, None] * stats.ortho_group.rvs(4, random_state=0)

@@ -84,6 +84,7 @@ def test_a_batching_rule_sees_the_callers_precision(fallbacks):
     assert_equals_vmap(shifted, [X])
 
 
+@pytest.mark.slow
 def test_diffrax_solves_as_under_vmap(x64, fallbacks):
     diffrax = pytest.importorskip("diffrax")
 

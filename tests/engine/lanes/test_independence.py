@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
@@ -21,6 +22,7 @@ TABLE = {
 }
 
 
+@pytest.mark.slow
 def test_neighbours_and_place_change_nothing(x64, fallbacks):
     x, y, i, j, key = arguments = inputs(MIXED, LANES)
     program = compiled(in_lanes(together(TABLE), MIXED), *arguments)

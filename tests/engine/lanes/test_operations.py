@@ -23,12 +23,14 @@ pytestmark = pytest.mark.usefixtures("fallbacks")
 EVERYTHING = {name: operation for table in (*RULED.values(), DECLINED) for name, operation in table.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", RULED)
 def test_rules_equal_vmap(x64, fallbacks, group):
     assert_equals_vmap(together(RULED[group]), inputs(MIXED, LANES), MIXED)
     assert not fallbacks
 
 
+@pytest.mark.slow
 def test_declined_operations_equal_vmap(x64):
     assert_equals_vmap(together(DECLINED), inputs(MIXED, LANES), MIXED)
 
@@ -41,6 +43,7 @@ def test_no_rule_takes_the_declined_operations(x64, fallbacks):
         assert fallbacks, name
 
 
+@pytest.mark.slow
 def test_float32_with_other_arguments_shared():
     assert_equals_vmap(together(EVERYTHING), inputs(SWAPPED, 3), SWAPPED)
 
@@ -93,6 +96,7 @@ def _is_key(array):
     return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_random_compositions_equal_vmap(x64, seed):
     generator = np.random.default_rng(seed)
