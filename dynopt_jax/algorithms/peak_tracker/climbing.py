@@ -1,6 +1,6 @@
 """One generation of one tracker, and what becomes of the tracker after it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -98,7 +98,7 @@ def climber(pool: Tracker, schedule: Schedule, chance: Array, reach: Array, spac
     """The tracker whose turn it is. A new challenger is the leader with a step drawn by `chance`."""
     new = schedule.does(Task.CHALLENGE)
     tracker = trees.take(pool, jnp.where(new, schedule.leader.row, schedule.row))
-    limits = (_NEAREST, _FARTHEST), (_FEWEST_SHIFTS * reach, _MOST_SHIFTS * reach)
+    limits: tuple[Any, Any] = (_NEAREST, _FARTHEST), (_FEWEST_SHIFTS * reach, _MOST_SHIFTS * reach)
     shortest, longest = trees.where(schedule.is_calm(space), *limits)
     step = jnp.minimum(shortest * jnp.exp(jnp.log(longest / shortest) * chance), strategy.MAX_STEP)
     challenger = tracker._replace(
