@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dynopt_jax.algorithms.clustering.census import Census
-from dynopt_jax.algorithms.clustering.swarms import Flock, Swarms, extent, one_hot, reaches
+from dynopt_jax.algorithms.clustering.swarms import Flock, Swarms, extent, one_hot, reaches, rows_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 from dynopt_jax.parts.detection import Sentries
@@ -67,18 +67,11 @@ class State(NamedTuple):
     outdated: Array  # () bool, a change is yet to be answered
 
 
-def rows_of(place: Array) -> Array:
-    """The rows (..., M) of the swarms in these places (...)."""
-    return LARGEST * place[..., None] + jnp.arange(LARGEST, dtype=jnp.int32).reshape(
-        (1,) * place.ndim + (-1,)
-    )
-
-
 def review(state: State, finished: Array) -> State:
     """If the swarm has `finished` its turn: find its leader and radius, and whether it sleeps or overlaps."""
     space, place = state.space, state.turn.place
     swarm, status = trees.take((state.swarms, state.status), place)
-    points, scores = trees.take((state.flock.personal_best, state.flock.score), rows_of(place))
+    points, scores = trees.take((state.flock.personal_best, state.flock.score), rows_of(place, LARGEST))
     present = jnp.arange(LARGEST) < swarm.size
     scores = jnp.where(present, scores, jnp.inf)
     leader, score = trees.take((points, scores), jnp.argmin(scores))
@@ -116,7 +109,7 @@ def _part(state: State, swarm: Swarms, condition: Array) -> State:
     space, swarms, status, place = state.space, state.swarms, state.status, state.turn.place
     other, near = swarms.overlap_candidate(space, swarms.leader, place, swarms.alive & ~status.due)
     rival = trees.take(swarms, other)
-    own, theirs = (trees.take(state.flock.position, rows_of(which)) for which in (place, other))
+    own, theirs = (trees.take(state.flock.position, rows_of(which, LARGEST)) for which in (place, other))
     overlap = condition & near & reaches(space, own, swarm.size, rival, 0)
     overlap &= reaches(space, theirs, rival.size, swarm, 0)
     pair = trees.where(swarm.score < rival.score, (place, other), (other, place))

@@ -8,9 +8,9 @@ from jax import Array
 
 from benchmarks_jax.fields import NonNegative, Share, TwoOrMore
 from dynopt_jax.algorithms.clustering.linkage import by_centroid
-from dynopt_jax.algorithms.clustering.merging import merge, rows_of
+from dynopt_jax.algorithms.clustering.merging import merge
 from dynopt_jax.algorithms.clustering.on_demand import on_demand
-from dynopt_jax.algorithms.clustering.swarms import Clusters, Flock, Swarms, admit, extent, one_hot
+from dynopt_jax.algorithms.clustering.swarms import Clusters, Flock, Swarms, admit, extent, one_hot, rows_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import DetectingAlgorithm, Sentries

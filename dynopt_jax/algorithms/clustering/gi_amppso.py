@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks_jax.fields import NonNegative, Positive, TwoOrMore
-from dynopt_jax.algorithms.clustering.adaptive import LARGEST, State, Status, Turn, close, review, rows_of
+from dynopt_jax.algorithms.clustering.adaptive import LARGEST, State, Status, Turn, close, review
 from dynopt_jax.algorithms.clustering.census import Census
 from dynopt_jax.algorithms.clustering.linkage import by_farthest_pair
 from dynopt_jax.algorithms.clustering.on_demand import on_demand
-from dynopt_jax.algorithms.clustering.swarms import Clusters, Flock, Swarms, admit
+from dynopt_jax.algorithms.clustering.swarms import Clusters, Flock, Swarms, admit, rows_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.draws import normal, symmetric
@@ -159,7 +159,7 @@ def _try(key: Array, state: State, places: Array) -> tuple[Array, Flock, tuple[A
     """For the swarms in `places` (T,): the best particle's row, it at its try, and the second-best point."""
     space, (size, radius) = state.space, trees.take((state.swarms.size, state.swarms.radius), places)
     member = jnp.arange(LARGEST, dtype=jnp.int32)[None]
-    scores = trees.take(state.flock.score, rows_of(places))
+    scores = trees.take(state.flock.score, rows_of(places, LARGEST))
     scores = jnp.where(member < size[:, None], jnp.minimum(scores, jnp.finfo(scores.dtype).max), jnp.inf)
     first = jnp.argmin(scores, axis=1).astype(jnp.int32)
     second = jnp.argmin(jnp.where(member == first[:, None], jnp.inf, scores), axis=1).astype(jnp.int32)

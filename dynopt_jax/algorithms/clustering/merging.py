@@ -5,15 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from dynopt_jax.algorithms.clustering.swarms import Flock, Swarms, one_hot, reaches
+from dynopt_jax.algorithms.clustering.swarms import Flock, Swarms, one_hot, reaches, rows_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 from dynopt_jax.parts.population import ranks
-
-
-def rows_of(place: Array, largest: int) -> Array:
-    """The rows (M,) of the swarm in a place."""
-    return largest * place + jnp.arange(largest, dtype=jnp.int32)
 
 
 def merge(

@@ -104,3 +104,9 @@ def reaches(space: Space, positions: Array, size: Array, other: Swarms, share: A
     """Whether over `share` of a swarm's `size` positions (M, D) lie within the `other`'s first radius."""
     inside = space.distance(positions, other.centre[None]) < other.first_radius
     return jnp.sum(inside & (jnp.arange(len(positions)) < size), dtype=positions.dtype) > share * size
+
+
+def rows_of(place: Array, largest: int) -> Array:
+    """The rows (..., M) of the swarms in these places (...), each of which has M = `largest` rows."""
+    members = jnp.arange(largest, dtype=jnp.int32).reshape((1,) * place.ndim + (-1,))
+    return largest * place[..., None] + members
