@@ -1,7 +1,9 @@
 """What tests of several packages share."""
 
 import dataclasses
+import functools
 
+import jax
 import jax.numpy as jnp
 
 import benchmarks_jax as bj
@@ -15,6 +17,7 @@ QUICK_OPTIONS = {
     for name, value in {
         "xla_backend_optimization_level": 0,
         "xla_llvm_disable_expensive_passes": True,
+        **backends.ONE_THREAD,
         "xla_cpu_parallel_codegen_split_count": 1,
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_use_new_xtile_lowering": False,
@@ -22,6 +25,7 @@ QUICK_OPTIONS = {
     if backends._is_known(name, value)
 }
 QUICK = dataclasses.replace(backends.VMAP, step_options=QUICK_OPTIONS, start_options=QUICK_OPTIONS)
+quick_jit = functools.partial(jax.jit, compiler_options=QUICK_OPTIONS)
 
 
 class Probe(dj.Algorithm):

@@ -1,16 +1,12 @@
 """Hand-made states, for looking at one generation of a population algorithm."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import dynopt_jax as dj
 from dynopt_jax.parts.population import Memory
-from tests.helpers import QUICK_OPTIONS, make_feedback
-
-quick_jit = functools.partial(jax.jit, compiler_options=QUICK_OPTIONS)
+from tests.helpers import make_feedback, quick_jit
 
 
 def cube(dimension, lower=-100.0, upper=100.0, changes="none"):

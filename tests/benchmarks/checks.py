@@ -1,18 +1,16 @@
 """What the tests of the peak benchmarks share."""
 
-import functools
 import json
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tests.helpers import QUICK_OPTIONS
+from tests.helpers import quick_jit
 
 LEVEL = 1e-4  # of each statistical test
-quickly = functools.partial(jax.jit, compiler_options=QUICK_OPTIONS)
-_first = quickly(jax.vmap(lambda problem, key: problem.first_environment(key), (None, 0)))
-_next = quickly(jax.vmap(lambda problem, *given: problem.next_environment(*given), (None, 0, 0, None)))
+_first = quick_jit(jax.vmap(lambda problem, key: problem.first_environment(key), (None, 0)))
+_next = quick_jit(jax.vmap(lambda problem, *given: problem.next_environment(*given), (None, 0, 0, None)))
 
 
 def visit(problem, *, runs, changes):

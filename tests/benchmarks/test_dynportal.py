@@ -11,7 +11,8 @@ from benchmarks_jax import GMPB, DynPORTAL
 from benchmarks_jax import dynportal_transforms as transforms
 from benchmarks_jax.dynportal import _first_rotation
 from benchmarks_jax.walks import mirror_fully
-from tests.benchmarks.checks import LEVEL, quickly, require_optimum, require_stable_types, run_of, visit
+from tests.benchmarks.checks import LEVEL, require_optimum, require_stable_types, run_of, visit
+from tests.helpers import quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 LAWS = {
@@ -96,7 +97,9 @@ def all_peaks():
     return [jax.tree.map(np.concatenate, environment.peaks) for environment in draw(5)]
 
 
-values_in = quickly(jax.vmap(lambda environment, x: DynPORTAL().evaluate_in(environment, x).value, (None, 0)))
+values_in = quick_jit(
+    jax.vmap(lambda environment, x: DynPORTAL().evaluate_in(environment, x).value, (None, 0))
+)
 
 
 def points_for(peaks, random):
@@ -130,7 +133,7 @@ def test_no_search_beats_the_optimum(dimension):
 @pytest.mark.slow
 def test_gradients_are_finite_at_a_centre_and_match_differences_beside_it():
     environment = run_of(draw(5)[1], 0)
-    gradient = quickly(jax.vmap(jax.grad(lambda x: DynPORTAL().evaluate_in(environment, x).value)))
+    gradient = quick_jit(jax.vmap(jax.grad(lambda x: DynPORTAL().evaluate_in(environment, x).value)))
     centres, nudge = environment.peaks.centres, 1e-8 * np.eye(5)[0]
     assert np.all(np.isfinite(gradient(centres)))
     ahead, behind = (plain_values(environment.peaks, centres + 0.3 + side * nudge) for side in (1, -1))
@@ -183,7 +186,7 @@ def test_the_first_rotation_is_the_product_of_all_planes_in_order():
         plane = np.eye(4)
         plane[[i, j, i, j], [i, j, j, i]] = np.cos(angle), np.cos(angle), -np.sin(angle), np.sin(angle)
         expected = expected @ plane
-    np.testing.assert_allclose(quickly(_first_rotation, static_argnums=1)(angles, 4), expected, atol=1e-15)
+    np.testing.assert_allclose(quick_jit(_first_rotation, static_argnums=1)(angles, 4), expected, atol=1e-15)
 
 
 def test_a_change_turns_one_plane_from_the_left():
@@ -231,7 +234,7 @@ def test_a_chain_is_edited_with_the_stated_probabilities(chain):
     )
 
 
-edit_many = quickly(jax.vmap(transforms.edit_chain, (None, 0)))
+edit_many = quick_jit(jax.vmap(transforms.edit_chain, (None, 0)))
 
 
 @pytest.mark.slow

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 from benchmarks_jax import FreePeaks
-from tests.benchmarks.checks import LEVEL, quickly, require_optimum, require_stable_types, run_of, visit
+from tests.benchmarks.checks import LEVEL, require_optimum, require_stable_types, run_of, visit
+from tests.helpers import quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -54,7 +55,7 @@ def draw(dimension, shift=1):
     return visit(FreePeaks(dimension=dimension, shift=shift), runs=500, changes=3)
 
 
-@quickly
+@quick_jit
 def values_in(environment, points):
     problem = FreePeaks(dimension=points.shape[1])
     return jax.vmap(problem.evaluate_in, (None, 0))(environment, points).value

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 from benchmarks_jax import GDBG
-from tests.benchmarks.checks import LEVEL, quickly, require_optimum, require_stable_types, run_of, visit
+from tests.benchmarks.checks import LEVEL, require_optimum, require_stable_types, run_of, visit
+from tests.helpers import quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 LOWEST, RANGE, SEVERITY = np.array([[10, 1], [90, 9], [5, 0.5]])  # of heights and widths
@@ -75,7 +76,7 @@ def test_values_agree_with_the_definition_and_none_beats_the_optimum(function, d
     problem = GDBG(function=function, dimension=dimension, peaks=peaks, change_type="chaotic")
     environment, random = run_of(visit(problem, runs=100, changes=0)[0], 0), np.random.default_rng(0)
     environment.peaks.sizes[:, 1] = random.uniform(1, 10, peaks)
-    values_in = quickly(jax.vmap(lambda *given: problem.evaluate_in(*given).value, (None, 0)))
+    values_in = quick_jit(jax.vmap(lambda *given: problem.evaluate_in(*given).value, (None, 0)))
     centres = environment.peaks.centres
     near = [centres + scale * random.normal(size=centres.shape) for scale in (0, 1e-3, 0.3)]
     points = np.concatenate([*near, random.uniform(-5, 5, (50, dimension))])

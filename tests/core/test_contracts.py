@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from tests.helpers import QUICK_OPTIONS
+from tests.helpers import quick_jit
 
 
 @pytest.mark.slow
@@ -29,7 +29,7 @@ def test_an_algorithm_follows_a_target_inside_a_scan():
         )
         return jax.lax.scan(step, state, inputs)[1]
 
-    found = np.asarray(jax.jit(track, compiler_options=QUICK_OPTIONS)(9.0))
+    found = np.asarray(quick_jit(track)(9.0))
     np.testing.assert_allclose(found[[99, 199]], [[2, 2], [3, 4]], atol=0.1)
 
 

@@ -10,13 +10,13 @@ import pytest
 import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.core import registry
-from tests.helpers import QUICK_OPTIONS, Probe, problem_of
+from tests.helpers import Probe, problem_of, quick_jit
 
 pytestmark = pytest.mark.slow
 
 
 def quickly(function, *arguments):
-    return jax.jit(function, compiler_options=QUICK_OPTIONS)(*arguments)
+    return quick_jit(function)(*arguments)
 
 
 @pytest.mark.parametrize(
@@ -126,13 +126,14 @@ def test_a_mistake_is_named(call, message):
 SHARDED = """
 import jax, jax.numpy as jnp, numpy as np, benchmarks_jax as bj, dynopt_jax as dj
 from jax.sharding import PartitionSpec as P
+from tests.helpers import quick_jit
 def error(key, c2):
     problem = bj.MovingPeaks(dimension=2, period=50, environments=3)
     return dj.simulate(key, dj.RPSO(population=5, c2=c2), problem, curve_points=5).metrics["offline_error"]
 keys, weights = jax.random.split(jax.random.key(0), 4), jnp.linspace(1, 2, 4)
 mesh = jax.sharding.Mesh(jax.devices(), "runs")
 sharded = jax.shard_map(jax.vmap(error), mesh=mesh, in_specs=P("runs"), out_specs=P("runs"))
-found, expected = (jax.jit(function)(keys, weights) for function in (sharded, jax.vmap(error)))
+found, expected = (quick_jit(function)(keys, weights) for function in (sharded, jax.vmap(error)))
 assert len(found.devices()) == 2
 np.testing.assert_allclose(found, expected, rtol=1e-3)
 from dynopt_jax.core import registry

@@ -7,7 +7,7 @@ from scipy import stats
 import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.parts.population import Memory
-from tests.helpers import make_feedback
+from tests.helpers import make_feedback, quick_jit
 
 pytestmark = pytest.mark.slow
 
@@ -26,7 +26,7 @@ def holding(algorithm, feedback):
     return algorithm.init(jax.random.key(0), space)._replace(memory=Memory.of(feedback))
 
 
-@jax.jit
+@quick_jit
 def proposed(algorithm, points, values, constraints):
     state = holding(algorithm, answered(points, values, constraints))
     return algorithm.propose(jax.random.key(1), state)[0].points
@@ -65,7 +65,7 @@ def test_leaders_are_chosen_by_rank_sum(ranking, leaders):
 
 @pytest.mark.parametrize(("ranking", "kept"), [("swarm", [0, 2, 3, 4]), ("neighbourhood", [9, 2, 3, 4])])
 def test_only_ranks_over_the_swarm_keep_a_good_infeasible_point(ranking, kept):
-    @jax.jit
+    @quick_jit
     def updated(algorithm):
         state = holding(algorithm, answered(np.zeros((4, 1)), [9, 2, 3, 5], [[-1]] * 4))
         return algorithm.update(

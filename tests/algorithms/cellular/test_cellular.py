@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from tests.algorithms.three_cones import PERIOD, STEPS, cones, history, near
+from tests.algorithms.three_cones import PERIOD, STEPS, cones
 
 CELLULAR, TPCPSO = dj.CellularPSO(population=20, cell_capacity=5), dj.TPCPSO(population=20, max_searches=8)
 
@@ -15,7 +15,7 @@ def cell(points, cells=10):
 
 @pytest.mark.slow
 def test_the_guide_is_the_best_point_known_in_the_cells_round_a_particle():
-    swarm = history(CELLULAR)[1].swarm
+    swarm = cones.history(CELLULAR).told.swarm
     for step in range(1, 40):
         points = swarm.particles.position[step]
         known = np.concatenate([swarm.guide[step - 1], points])
@@ -26,7 +26,7 @@ def test_the_guide_is_the_best_point_known_in_the_cells_round_a_particle():
 
 @pytest.mark.slow
 def test_a_crowded_cell_sends_away_its_excess():
-    swarm, total = history(CELLULAR)[1].swarm, 0
+    swarm, total = cones.history(CELLULAR).told.swarm, 0
     for step in range(1, 100):
         before, after = swarm.particles.position[step - 1 : step + 1]
         # Only a particle that has been sent away forgets a better personal best.
@@ -41,23 +41,23 @@ def test_a_crowded_cell_sends_away_its_excess():
 
 
 def test_a_change_puts_the_particles_round_their_personal_bests():
-    batches, states = history(CELLULAR)
+    batches, _, _, states = cones.history(CELLULAR)
     assert np.flatnonzero(states.sentries.changed).tolist() == [PERIOD * t for t in range(1, 5)]
     best, swarm = states.swarm.personal_best[PERIOD], states.swarm
     distances = np.linalg.norm(batches.points[PERIOD + 1, :20] - best, axis=1)
     np.testing.assert_array_equal(distances == 0, batches.upkeep[PERIOD + 1, :20])
     assert distances.min() == 0 and 0.5 < distances.max() <= 1
     np.testing.assert_allclose(swarm.guide_score[PERIOD + 1], cones(swarm.guide[PERIOD + 1], 1), atol=1e-9)
-    assert near(swarm.guide[PERIOD + 50], 1).any()
+    assert cones.near(swarm.guide[PERIOD + 50], 1).any()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("announced", [False, True])
 def test_each_peak_gets_one_exploiting_cell_that_sleeps_once_it_is_there(announced):
-    batches, states = history(TPCPSO, announced)
+    batches, _, _, states = cones.history(TPCPSO, announced)
     searches, last = states.searches, STEPS - 2
     asleep = np.isfinite(searches.score[last]) & (searches.sweep.step[last] < TPCPSO.min_step)
-    assert near(searches.position[last][asleep], 4, radius=0.05).sum(axis=0).tolist() == [1, 1, 1]
+    assert cones.near(searches.position[last][asleep], 4, radius=0.05).sum(axis=0).tolist() == [1, 1, 1]
     np.testing.assert_allclose(
         searches.score[last][asleep], cones(searches.position[last][asleep], 4), atol=1e-9
     )
@@ -71,7 +71,7 @@ def test_each_peak_gets_one_exploiting_cell_that_sleeps_once_it_is_there(announc
 
 @pytest.mark.slow
 def test_particles_leave_the_exploiting_cells():
-    batches, states = history(TPCPSO)
+    batches, _, _, states = cones.history(TPCPSO)
     covered = 0
     for step in np.flatnonzero(batches.active[:PERIOD, -1])[1:]:
         alive = np.isfinite(states.searches.score[step - 1])
@@ -86,6 +86,6 @@ def test_particles_leave_the_exploiting_cells():
 
 @pytest.mark.parametrize("algorithm", [CELLULAR, TPCPSO], ids=lambda algorithm: algorithm.name)
 def test_the_search_goes_on_when_every_batch_is_cut_short_by_a_change(algorithm):
-    swarm = history(algorithm, announced=True, period=1, served=7)[1].swarm
+    swarm = cones.history(algorithm, announced=True, period=1, served=7).told.swarm
     assert len(np.unique(swarm.particles.position[-500:, 0, 0])) > 20
     assert np.median(swarm.guide_score[-500:].min(axis=1)) < 15

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from tests.algorithms.histories import history, on_tips
+from tests.algorithms.three_cones import announced_steps, fast_cones
 
 PERIOD, STEPS = 1000, 2000
 CPSO, CPSOR = dj.CPSO(population=30), dj.CPSOR(population=30, swarm_size=5, renewal_share=0.8)
@@ -14,7 +14,7 @@ CPSO, CPSOR = dj.CPSO(population=30), dj.CPSOR(population=30, swarm_size=5, rene
 
 @pytest.fixture(scope="module")
 def steps():
-    return history(CPSO, PERIOD, STEPS)
+    return announced_steps(CPSO, PERIOD, STEPS)
 
 
 @pytest.mark.slow
@@ -60,13 +60,13 @@ def test_the_peaks_that_were_found_are_clustered_again_after_a_change(steps):
     before, asked = steps[PERIOD - 1][3], steps[PERIOD][2]
     assert np.isfinite(before.own.scores).any() and np.isinf(asked.own.scores).all()
     assert asked.swarms.size.sum() == 30 and asked.swarms.size.max() == 3
-    assert on_tips(asked.newcomers, 0, 0.01).all()
-    assert on_tips(steps[-1][3].own.points, 1, 0.01).all()
+    assert fast_cones.near(asked.newcomers, 0, 0.01).any(axis=0).all()
+    assert fast_cones.near(steps[-1][3].own.points, 1, 0.01).any(axis=0).all()
 
 
 @pytest.mark.slow
 def test_cpsor_fills_up_when_few_are_left_and_keeps_its_swarms_at_a_change():
-    steps = history(CPSOR, PERIOD, STEPS)
+    steps = announced_steps(CPSOR, PERIOD, STEPS)
     renewals = 0
     for (_, _, closing, before), (_, _, asked, _) in itertools.pairwise(steps):
         living, closed = before.swarms.size.sum(), not (closing.progress.due & closing.swarms.alive).any()
@@ -84,7 +84,9 @@ def test_cpsor_fills_up_when_few_are_left_and_keeps_its_swarms_at_a_change():
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [CPSO, CPSOR], ids=lambda algorithm: algorithm.name)
 def test_it_searches_on_when_every_step_brings_a_change(algorithm):
-    moves = [not asked.progress.stale[asked.chosen[0]] for _, _, asked, _ in history(algorithm, 1, STEPS)]
+    moves = [
+        not asked.progress.stale[asked.chosen[0]] for _, _, asked, _ in announced_steps(algorithm, 1, STEPS)
+    ]
     assert np.mean(moves) > 0.25
 
 

@@ -10,15 +10,16 @@ import pytest
 import dynopt_jax as dj
 from dynopt_jax.algorithms.clustering.adaptive import LARGEST
 from dynopt_jax.algorithms.clustering.census import Census
-from tests.algorithms.histories import history, on_tips
-from tests.algorithms.single_steps import assert_mean, quick_jit
+from tests.algorithms.single_steps import assert_mean
+from tests.algorithms.three_cones import announced_steps, fast_cones
+from tests.helpers import quick_jit
 
 PERIOD, STEPS, ALGORITHM = 700, 2100, dj.GIAMPPSO(initial_population=30, max_swarms=24)
 
 
 @pytest.fixture(scope="module")
 def steps():
-    return history(ALGORITHM, PERIOD, STEPS)
+    return announced_steps(ALGORITHM, PERIOD, STEPS)
 
 
 def memory(state, place):
@@ -75,7 +76,7 @@ def test_a_move_ends_with_the_radius_of_the_personal_bests_and_two_tries(steps):
 def test_it_follows_every_peak_and_adds_swarms_once_the_others_have_converged(steps):
     for t in range(3):
         swarms = steps[(t + 1) * PERIOD - 2][3].swarms
-        assert on_tips(swarms.leader[swarms.size > 0], t, 0.1).all()
+        assert fast_cones.near(swarms.leader[swarms.size > 0], t, 0.1).any(axis=0).all()
     phases = [
         (before, asked) for (*_, before), (_, _, asked, _) in itertools.pairwise(steps) if before.exhausted
     ]
@@ -87,7 +88,7 @@ def test_it_follows_every_peak_and_adds_swarms_once_the_others_have_converged(st
 
 
 def test_it_searches_on_when_every_step_brings_a_change():
-    assert len(list(tries(history(ALGORITHM, 1, STEPS)))) > STEPS / 4
+    assert len(list(tries(announced_steps(ALGORITHM, 1, STEPS)))) > STEPS / 4
 
 
 def test_the_next_total_follows_the_file_and_the_swarms_gained(x64):

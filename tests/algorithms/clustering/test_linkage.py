@@ -14,7 +14,7 @@ from dynopt_jax.algorithms.clustering.on_demand import on_demand
 from dynopt_jax.algorithms.clustering.swarms import Clusters, admit
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.engine.tracing import Tracer
-from tests.algorithms.single_steps import quick_jit
+from tests.helpers import quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -7,8 +7,9 @@ from scipy import stats
 
 import dynopt_jax as dj
 from dynopt_jax.algorithms.differential.operators import best_2_bin, partners
-from tests.algorithms.single_steps import assert_mean, cube, quick_jit
-from tests.algorithms.three_cones import PERIOD, STEPS, cones, history, near
+from tests.algorithms.single_steps import assert_mean, cube
+from tests.algorithms.three_cones import PERIOD, STEPS, cones
+from tests.helpers import quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 CDE, DYNPOPDE = dj.CDE(populations=5, exclusion_radius=20.0), dj.DynPopDE(max_populations=12)
@@ -43,11 +44,11 @@ def test_a_trial_crosses_a_member_with_a_donor_that_stops_short_of_the_wall():
 @both
 @pytest.mark.parametrize("announced", [False, True])
 def test_a_population_follows_each_peak(algorithm, announced):
-    batches, states = history(algorithm, announced)
+    batches, _, _, states = cones.history(algorithm, announced)
     assert states.sentries.changed[:-1].sum() == 4
     last, standings = STEPS - 2, states.standings
     known = np.isfinite(standings.score[last])
-    assert near(standings.leader[last][known], 4, radius=2).any(axis=0).all()
+    assert cones.near(standings.leader[last][known], 4, radius=2).any(axis=0).all()
     np.testing.assert_allclose(states.scores[last][known], cones(states.members[last][known], 4), atol=1e-9)
 
     # A change is answered by evaluating every member again, and by two generations of each population.
@@ -61,7 +62,7 @@ def test_a_population_follows_each_peak(algorithm, announced):
 
 @pytest.mark.slow
 def test_cde_gives_the_turn_to_the_best_performance():
-    _, states = history(CDE)
+    states = cones.history(CDE).told
     standings, winners = states.standings, set()
     won = np.flatnonzero((standings.owed[:-1] == 0).all(axis=1) & (states.pause[:-1] == 0))
     for step in won:
@@ -78,7 +79,7 @@ def test_cde_gives_the_turn_to_the_best_performance():
 
 
 def test_every_population_of_cde_makes_brownian_tries_after_a_round():
-    batches, states = history(CDE)
+    batches, _, _, states = cones.history(CDE)
     leader, trying = states.standings.leader[:-1], batches.active[1:, 10:15]
     np.testing.assert_array_equal(trying, (states.pause[:-1, None] > 0) & ~states.standings.fresh[:-1])
     assert states.pause.max() == 5 and not batches.active[1:, :10][trying.any(axis=1)].any()
@@ -87,7 +88,7 @@ def test_every_population_of_cde_makes_brownian_tries_after_a_round():
 
 
 def test_only_a_valley_saves_the_worse_of_two_close_populations():
-    batches, states = history(dj.CDE(populations=5, exclusion_radius=200.0))
+    batches, _, _, states = cones.history(dj.CDE(populations=5, exclusion_radius=200.0))
     outcomes = []
     for step in np.flatnonzero(states.testing[: PERIOD - 1]):
         leaders = states.standings.leader[step][states.pair[step]]
@@ -100,7 +101,7 @@ def test_only_a_valley_saves_the_worse_of_two_close_populations():
 
 @pytest.mark.slow
 def test_dynpopde_grows_only_when_none_gains():
-    standings = history(DYNPOPDE)[1].standings
+    standings = cones.history(DYNPOPDE).told.standings
     counts = standings.alive.sum(axis=1)
     births = np.flatnonzero(np.diff(counts) > 0)
     assert counts[0] == 1 and len(births) > 5 and (np.diff(counts) < 0).any()
@@ -115,7 +116,7 @@ def test_dynpopde_grows_only_when_none_gains():
 
 @both
 def test_the_search_goes_on_when_every_batch_is_cut_short_by_a_change(algorithm):
-    _, states = history(algorithm, announced=True, period=1, served=7)
+    states = cones.history(algorithm, announced=True, period=1, served=7).told
     assert np.median(states.standings.score[-500:].min(axis=1)) < 10
     assert len(np.unique(states.members[-500:])) > 100
 

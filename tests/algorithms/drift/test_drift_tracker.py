@@ -9,6 +9,7 @@ from scipy import optimize
 import dynopt_jax as dj
 from dynopt_jax.algorithms.drift.limits import Limits
 from dynopt_jax.algorithms.drift.model import Model
+from tests.helpers import quick_jit
 
 pytestmark = pytest.mark.slow
 
@@ -204,12 +205,12 @@ def test_a_filter_is_a_textbook_kalman_filter(x64):
         gain = covariance @ features(u, t) / (1 + features(u, t) @ covariance @ features(u, t))
         mean = mean + gain * (value - features(u, t) @ mean)
         covariance = covariance - np.outer(gain, features(u, t) @ covariance)
-    model, _ = jax.jit(Model.learn)(model, points, values, np.ones(2, bool))
+    model, _ = quick_jit(Model.learn)(model, points, values, np.ones(2, bool))
     np.testing.assert_allclose(model.means[:, 5], mean, rtol=1e-8)
     np.testing.assert_allclose(model.covariances[..., 5], covariance, atol=1e-8)
 
     # In the next frame it describes the same surface.
-    moved = jax.jit(Model.advanced)(model, step, zoom, np.eye(2))
+    moved = quick_jit(Model.advanced)(model, step, zoom, np.eye(2))
     for u, t in zip(points, values, strict=True):
         assert features(u, t) @ moved.means[:, 5] == pytest.approx(features(step + zoom * u, t + 1) @ mean)
 
@@ -221,7 +222,7 @@ def test_the_projection_is_that_of_a_quadratic_program(x64):
     limits = Limits(normals, -1 - rng.random(5), rng.random(5), np.zeros(5), np.zeros(5))
     region = optimize.LinearConstraint(*limits[:3])
     for point, found in zip(
-        points, jax.jit(Limits.nearest)(jax.tree.map(jnp.asarray, limits), points), strict=True
+        points, quick_jit(Limits.nearest)(jax.tree.map(jnp.asarray, limits), points), strict=True
     ):
         best = optimize.minimize(
             lambda u, point=point: np.sum((u - point) ** 2), np.zeros(3), constraints=region

@@ -3,14 +3,14 @@ import pytest
 
 import dynopt_jax as dj
 from tests.algorithms.single_steps import assert_mean
-from tests.algorithms.three_cones import PERIOD, SHIFT, STEPS, cones, history, near
+from tests.algorithms.three_cones import PERIOD, STEPS, cones
 
 MNAFSA = dj.MNAFSA(max_swarms=8, exclusion_radius=29, sleep_radius=0.05)
 
 
 @pytest.mark.slow
 def test_the_moves_agree_with_a_loop_over_a_turn():
-    batches, states = history(MNAFSA)
+    batches, _, _, states = cones.history(MNAFSA)
     shares, gathered = [], 0
     for step in range(1, PERIOD):
         place, move = states.chosen[step], states.move[step - 1]
@@ -49,7 +49,7 @@ def test_the_moves_agree_with_a_loop_over_a_turn():
 
 @pytest.mark.slow
 def test_the_visual_shrinks_once_in_a_turn():
-    pool = history(MNAFSA)[1].pool
+    pool = cones.history(MNAFSA).told.pool
     turned = np.diff(pool.age[:PERIOD], axis=0) == 1
     factors = (pool.visual[1:PERIOD] / pool.visual[: PERIOD - 1])[turned]
     assert factors.min() >= 0.75 and factors.max() <= 1
@@ -58,11 +58,11 @@ def test_the_visual_shrinks_once_in_a_turn():
 
 @pytest.mark.parametrize("announced", [False, True])
 def test_a_swarm_follows_each_peak_and_sleeps_on_the_lesser_ones(announced):
-    batches, states = history(MNAFSA, announced)
+    batches, _, _, states = cones.history(MNAFSA, announced)
     assert states.sentries.changed[:-1].sum() == 4
     pool, last = states.pool, STEPS - 2
-    assert near(pool.leader[last][pool.tracking[last]], 4).any(axis=0).all()
-    assert states.shift[last] == pytest.approx(np.linalg.norm(SHIFT), abs=0.3)
+    assert cones.near(pool.leader[last][pool.tracking[last]], 4).any(axis=0).all()
+    assert states.shift[last] == pytest.approx(np.linalg.norm(cones.shift), abs=0.3)
     late = slice(last - 50, last)
     asleep = np.flatnonzero(pool.compact[late].all(axis=0) & (pool.score[last] > 1))
     assert len(asleep) >= 2 and not np.isin(states.chosen[late][1:], asleep).any()
@@ -75,6 +75,6 @@ def test_a_swarm_follows_each_peak_and_sleeps_on_the_lesser_ones(announced):
 
 
 def test_the_search_goes_on_when_every_batch_is_cut_short_by_a_change():
-    _, states = history(MNAFSA, announced=True, period=1, served=7)
+    states = cones.history(MNAFSA, announced=True, period=1, served=7).told
     assert np.median(states.pool.score[-500:].min(axis=1)) < 10
     assert (np.diff(states.pool.age[-500:], axis=0) == 1).sum() > 20

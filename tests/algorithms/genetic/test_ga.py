@@ -6,7 +6,7 @@ from scipy import stats
 
 import dynopt_jax as dj
 from dynopt_jax.parts.population import Memory
-from tests.helpers import make_feedback
+from tests.helpers import make_feedback, quick_jit
 
 SIZE, DRAWS = 10, 2000
 RANKS = np.array([3, 7, 0, 9, 1, 5, 2, 8, 6, 4.0])
@@ -27,7 +27,7 @@ def first_state(algorithm):
     return state._replace(own=algorithm.respond(state))
 
 
-@jax.jit
+@quick_jit
 def children(algorithm, *generations):
     """Many draws (DRAWS, N, 2) of the children, after generations with these values."""
     state = first_state(algorithm)
@@ -97,7 +97,7 @@ def test_hypermutation_follows_a_worse_best_for_one_generation(offsets, toleranc
 
 
 def test_parents_stay_where_a_generation_was_cut_short():
-    @jax.jit
+    @quick_jit
     def updated(algorithm):
         return algorithm.update(first_state(algorithm), answered(RANKS + 20, np.arange(SIZE) < 4))[0].value
 

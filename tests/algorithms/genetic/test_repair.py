@@ -9,7 +9,8 @@ import dynopt_jax as dj
 from dynopt_jax.algorithms.genetic import genocop
 from dynopt_jax.algorithms.genetic.repair_state import Round, Scored
 from dynopt_jax.algorithms.genetic.repairs import Repairs
-from tests.algorithms.single_steps import assert_mean, quick_jit
+from tests.algorithms.single_steps import assert_mean
+from tests.helpers import quick_jit
 
 STEPS, CHANGE, SIZE, TRIES = 600, 300, 20, 6
 

@@ -1,75 +1,45 @@
 """AmQSO, FTMPSO and HmSO on three cones whose places are known, stepped without the engine."""
 
-import functools
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from tests.helpers import QUICK_OPTIONS, make_feedback
+from tests.algorithms.three_cones import fast_cones
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-CENTRES, DEPTHS = np.array([[10.0, 10.0], [80.0, 20.0], [40.0, 85.0]]), np.array([0.0, 3.0, 20.0])
-SHIFT, PERIOD, STEPS = np.array([1.2, 1.6]), 400, 2000  # the period is in steps
+cones = fast_cones._replace(depths=(0.0, 3.0, 20.0), cycle=5)
+PERIOD, STEPS = 400, 2000  # the period is in steps
 # At its default speed limit FTMPSO lets a lesser tracker sleep before it has caught up with its peak.
 ALL = [dj.AmQSO(max_swarms=8), dj.FTMPSO(max_swarms=8, sleep_velocity=0.01), dj.HmSO(max_swarms=8)]
 
 
-def cones(points, t):
-    return jnp.min(
-        DEPTHS[None] + jnp.linalg.norm(points[:, None] - (CENTRES + t * SHIFT[None])[None], axis=2), 1
-    )
-
-
-@functools.partial(jax.jit, static_argnums=1, compiler_options=QUICK_OPTIONS)
-def _history(algorithm, changes, period, served):
-    lower, upper = jnp.zeros(2), jnp.full(2, 100.0)
-    space = dj.Space(lower=lower, upper=upper, start_lower=lower, start_upper=upper, changes=changes)
-
-    def step(state, number):
-        batch, state = algorithm.ask(jax.random.fold_in(jax.random.key(0), number), state)
-        evaluated = batch.active & (jnp.cumsum(batch.active) <= served)
-        changed = (changes == "announced") & ((number + 1) % period == 0)
-        value, none = cones(batch.points, number // period % 5), jnp.zeros((len(evaluated), 0))
-        state = algorithm.tell(state, make_feedback(batch.points, value, none, evaluated, changed))
-        return state, (batch, state, algorithm.diagnostics(state))
-
-    return jax.lax.scan(step, algorithm.init(jax.random.key(1), space), jnp.arange(STEPS))[1]
-
-
 def history(algorithm, changes="announced", period=PERIOD, served=1000):
-    return jax.device_get(_history(algorithm, changes, period, served))
-
-
-def near(points, t):
-    """Whether the points (..., 2) are on each of the cones' tips (..., 3)."""
-    return np.linalg.norm(points[..., None, :] - (CENTRES + t * SHIFT), axis=-1) < 0.5
+    return cones.history(algorithm, period=period, steps=STEPS, served=served, changes=changes)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("changes", ["hidden", "announced"])
 @pytest.mark.parametrize("algorithm", ALL, ids=lambda algorithm: algorithm.name)
 def test_a_tracker_follows_each_peak(algorithm, changes):
-    _, states, _ = history(algorithm, changes)
+    states = history(algorithm, changes).told
     noticed = np.flatnonzero(states.sentries.changed[:-1])
     assert len(noticed) == 4 and (np.abs(noticed - PERIOD * np.arange(1, 5)) <= 4).all()
     for t in range(1, 5):
         step = t * PERIOD + 150
-        assert near(states.pool.swarms.leader[step][states.pool.alive[step]], t).any(axis=0).all()
+        assert cones.near(states.pool.swarms.leader[step][states.pool.alive[step]], t).any(axis=0).all()
     pool = jax.tree.map(lambda leaf: leaf[-2], states.pool)
     np.testing.assert_allclose(
         pool.swarms.score[pool.alive], cones(pool.swarms.leader, 4)[pool.alive], atol=1e-9
     )
-    assert pool.shift == pytest.approx(np.linalg.norm(SHIFT), abs=0.3)
+    assert pool.shift == pytest.approx(np.linalg.norm(cones.shift), abs=0.3)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ALL, ids=lambda algorithm: algorithm.name)
 def test_a_tracker_answers_a_change_from_its_leader(algorithm):
-    batches, states, _ = history(algorithm)
+    batches, _, _, states = history(algorithm)
     leaders = states.pool.swarms.leader[PERIOD - 1][states.pool.alive[PERIOD - 1]]
     again = batches.points[PERIOD : PERIOD + 2][(batches.active & batches.upkeep)[PERIOD : PERIOD + 2]]
     np.testing.assert_array_equal(again[: len(leaders)], leaders)
@@ -80,14 +50,16 @@ def test_a_tracker_answers_a_change_from_its_leader(algorithm):
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ALL, ids=lambda algorithm: algorithm.name)
 def test_the_search_goes_on_when_every_batch_is_cut_short_by_a_change(algorithm):
-    _, states, _ = history(algorithm, period=1, served=7)
+    states = history(algorithm, period=1, served=7).told
     assert np.median(states.pool.swarms.score[-500:].min(axis=1)) < 10
     assert len(np.unique(states.explorer.position[-500:, 0, 0])) > 20
 
 
 @pytest.mark.slow
 def test_a_full_pool_is_reported_and_keeps_the_best():
-    _, states, readings = history(dj.HmSO(max_swarms=8, child_radius=0.01))
+    algorithm = dj.HmSO(max_swarms=8, child_radius=0.01)
+    states = history(algorithm).told
+    readings = jax.vmap(algorithm.diagnostics)(states)
     np.testing.assert_array_equal(readings["pool_full"], states.pool.alive.all(axis=1))
     assert readings["pool_full"].any()
     assert (np.diff(states.pool.swarms.score[50 : PERIOD - 1].min(axis=1)) <= 0).all()
@@ -95,8 +67,8 @@ def test_a_full_pool_is_reported_and_keeps_the_best():
 
 def turns_per_cone(algorithm):
     """Over the late steps of the last environment."""
-    batches, _, _ = history(algorithm)
-    return near(batches.points[-100:][batches.active[-100:]], 4).sum(axis=0)
+    batches = history(algorithm).batch
+    return cones.near(batches.points[-100:][batches.active[-100:]], 4).sum(axis=0)
 
 
 @pytest.mark.slow
@@ -104,7 +76,7 @@ def test_only_a_child_beyond_the_margin_hibernates():
     first, second, third = turns_per_cone(dj.HmSO(max_swarms=8))
     assert min(first, second) > 250 and third < 10
     assert turns_per_cone(dj.HmSO(max_swarms=8, hibernation_margin=30)).min() > 250
-    state = jax.tree.map(lambda leaf: leaf[-2], history(dj.HmSO(max_swarms=8))[1])
+    state = jax.tree.map(lambda leaf: leaf[-2], history(dj.HmSO(max_swarms=8)).told)
     child = jax.tree.map(lambda leaf: leaf[state.pool.best], state.pool.swarms)
     assert dj.HmSO().settled(child, state.space) and not dj.HmSO(hibernation=False).settled(
         child, state.space

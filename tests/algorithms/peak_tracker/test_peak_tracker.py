@@ -11,8 +11,7 @@ from dynopt_jax.algorithms.peak_tracker import strategy
 from dynopt_jax.algorithms.peak_tracker.pool import Tracker
 from dynopt_jax.algorithms.peak_tracker.schedule import Policy, Schedule, Task, plan
 from dynopt_jax.algorithms.peak_tracker.shortcut import Shortcut
-from tests.algorithms.single_steps import quick_jit
-from tests.helpers import make_feedback
+from tests.helpers import make_feedback, quick_jit
 
 pytestmark = pytest.mark.slow
 
@@ -306,7 +305,7 @@ def test_a_stuck_leader_shares_its_steps_with_a_challenger(gap, chance, spent, l
 
 def test_draws_are_orthogonal_and_standard_normal(x64):
     draws = np.asarray(
-        jax.jit(jax.vmap(lambda key: strategy.draw(key, D)))(jax.random.split(jax.random.key(0), 4000))
+        quick_jit(jax.vmap(lambda key: strategy.draw(key, D)))(jax.random.split(jax.random.key(0), 4000))
     )
     products = draws @ draws.transpose(0, 2, 1)
     assert np.abs(products * (1 - np.eye(D))[None]).max() < 1e-8

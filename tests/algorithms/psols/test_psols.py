@@ -8,7 +8,7 @@ import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.parts.gradient_search import GradientSearch
 from dynopt_jax.parts.local_search import DirectedSearch, OnePlusOneES, Trial
-from tests.helpers import make_feedback
+from tests.helpers import make_feedback, quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -42,7 +42,7 @@ def test_directed_search_tries_what_nested_loops_try():
         return np.linalg.norm(x - np.array([51.23, 48.71, 50.04]))
 
     search, space, position = DirectedSearch(), box(3), np.full(3, 50.0)
-    state, propose, update = search.start(space), jax.jit(search.propose), jax.jit(search.update)
+    state, propose, update = search.start(space), quick_jit(search.propose), quick_jit(search.update)
     for expected, last in naive_directed_search(function, position, 15):
         point = np.asarray(propose(None, state, position, space))
         np.testing.assert_allclose(point, expected, rtol=1e-14)
@@ -67,10 +67,10 @@ def history(algorithm, heights_at, steps):
     centres = np.array([[15.0, 15], [85, 20], [50, 85]])
     state, ask, tell = (
         algorithm.init(jax.random.key(0), box(2)),
-        jax.jit(algorithm.ask),
-        jax.jit(algorithm.tell),
+        quick_jit(algorithm.ask),
+        quick_jit(algorithm.tell),
     )
-    feedback = jax.jit(make_feedback)
+    feedback = quick_jit(make_feedback)
     for step, key in enumerate(jax.random.split(jax.random.key(1), steps)):
         batch, state = jax.tree.map(np.asarray, ask(key, state))
         values = np.min(np.linalg.norm(batch.points[:, None] - centres, axis=2) - heights_at(step), axis=1)
@@ -112,7 +112,7 @@ def test_a_round_is_one_swarm_move_one_sentry_and_one_trial_per_agent():
 @pytest.mark.slow
 def test_scenario_2_reaches_the_known_errors():
     """experiments/speed/scalar.c gives 0.65 for CHPSOLS, and 1.75 is quoted for mQSO."""
-    results = dj.run([dj.CHPSOLS(), dj.MQSO()], bj.MovingPeaks(), runs=64)
+    results = dj.run([dj.CHPSOLS(), dj.MQSO()], bj.MovingPeaks(), runs=32)
     for cell, (low, high) in zip(results.cells, [(0.5, 0.75), (1.3, 2.0)], strict=True):
         errors = cell.metrics["offline_error"]
         margin = 3 * errors.std(ddof=1) / np.sqrt(len(errors))

@@ -6,6 +6,7 @@ from scipy import stats
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
+from tests.helpers import quick_jit
 
 pytestmark = pytest.mark.slow
 
@@ -15,7 +16,7 @@ RING_BEST = {1: [6, 1, 1, 4, 4, 4, 6], 2: [6, 6, 4, 4, 4, 4, 4]}
 BESTS = np.arange(1.0, SIZE + 1)[:, None]
 
 
-@jax.jit
+@quick_jit
 def moved(algorithm, velocity):
     """The particles after one step from the origin. Particle i has its best at i + 1 in every coordinate."""
     side = jnp.ones(DIMENSION)

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from tests.algorithms.histories import history, on_tips
+from tests.algorithms.three_cones import announced_steps, fast_cones
 
 PERIOD, STEPS, ALGORITHM = 400, 1600, dj.SPSOAPAD(initial_species=4, max_species=4)
 
 
 @pytest.fixture(scope="module")
 def steps():
-    return history(ALGORITHM, PERIOD, STEPS)
+    return announced_steps(ALGORITHM, PERIOD, STEPS)
 
 
 def moves(steps):
@@ -60,7 +60,7 @@ def test_close_trackers_rest_but_not_the_best(steps):
 def test_it_follows_every_peak_and_measures_their_shift(steps):
     for t in range(4):
         state = steps[(t + 1) * PERIOD - 2][3]
-        assert on_tips(state.members.personal_best[state.alive], t, 0.3).all()
+        assert fast_cones.near(state.members.personal_best[state.alive], t, 0.3).any(axis=0).all()
     assert steps[-1][3].shift == pytest.approx(2, abs=0.3)
 
 
@@ -77,7 +77,7 @@ def test_after_a_change_a_tracker_stands_at_the_shift_from_its_seed(steps):
 
 
 def test_it_searches_on_when_every_step_brings_a_change():
-    assert len(list(moves(history(ALGORITHM, 1, STEPS)))) > STEPS / 4
+    assert len(list(moves(announced_steps(ALGORITHM, 1, STEPS)))) > STEPS / 4
 
 
 def test_more_initial_species_than_fit_are_refused():

@@ -6,15 +6,8 @@ import pytest
 from scipy import stats
 
 import dynopt_jax as dj
-from tests.algorithms.single_steps import (
-    assert_mean,
-    cube,
-    feedback_of,
-    proposals,
-    quick_jit,
-    state_with,
-    updated,
-)
+from tests.algorithms.single_steps import assert_mean, cube, feedback_of, proposals, state_with, updated
+from tests.helpers import quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
