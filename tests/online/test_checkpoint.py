@@ -224,3 +224,22 @@ def test_a_constrained_peak_tracker_saved_by_version_0_1_gains_a_field_and_goes_
         x = loaded.ask()
         loaded.tell(x.sum(axis=1), constraints=x @ [[2, 1], [1, 2]] - 12)
     np.testing.assert_allclose(loaded.best.x, [4, 4], atol=1e-6)
+
+
+def operate(optimizer, readings):
+    """The points that it asks for, one at a time, on a bowl under a constraint."""
+    points = []
+    for _ in range(readings):
+        (x,) = optimizer.ask(1)
+        optimizer.tell([np.square(x - 6).sum()], constraints=[[x.sum() - 11]], points=[x.round(2)])
+        points.append(x)
+    return np.array(points)
+
+
+@pytest.mark.slow
+def test_a_drift_tracker_saved_by_version_0_2_goes_on_from_the_middle_of_a_pair():
+    """It was saved after `operate(optimizer, 21)`, and then took eight more readings."""
+    folder = FIXTURE.parent / "version-0.2"
+    loaded = dj.OnlineOptimizer.load(folder / "drift-tracker.npz")
+    assert loaded.evaluations == 21
+    np.testing.assert_allclose(operate(loaded, 8), np.load(folder / "drift-tracker-next.npy"), atol=1e-6)

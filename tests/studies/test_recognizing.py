@@ -8,12 +8,15 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import dynopt_jax as dj
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.studies import machine
 from dynopt_jax.studies.released_ids import released_id
+from dynopt_jax.studies.runner import run_study
+from dynopt_jax.studies.study_file import read_study
 from tests.helpers import Probe, problem_of
 from tests.studies.small import PROBLEM
 
@@ -116,3 +119,14 @@ def test_another_jax_may_trace_differently_if_the_numbers_agree(tmp_path, monkey
         resume(lambda x, t: x + 2, 2)
     resume(lambda x, t: x + 1 + t, 2)
     assert "cannot be repeated exactly" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_study_of_version_0_2_opens_whole_and_has_nothing_left_to_run(tmp_path, computed):
+    released = RELEASED.with_name("version-0.2")
+    folder = shutil.copytree(released / "results", tmp_path / "out")
+    results = run_study(read_study(released / "study.toml"), out=folder)
+    assert computed == []
+    recorded = pd.read_csv(released / "results" / "runs.csv")
+    pd.testing.assert_frame_equal(results.to_frame(), recorded, rtol=1e-12)
+    assert [(cell.curve.shape, cell.interval_means.shape) for cell in results.cells] == [((2, 4), (2, 4))] * 2
