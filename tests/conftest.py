@@ -34,3 +34,12 @@ def plain_backend(monkeypatch):
     """Run blocks as an accelerator does, with `vmap`, and unoptimized: a third of the compile time."""
     monkeypatch.setattr(backends, "backend_for", _quick)
     monkeypatch.setattr(backends, "_CPU_LANES", 8)
+
+
+@pytest.fixture
+def in_lanes_throughout(caplog):
+    """Fails the test if the fast path gives way to `vmap`, which would give the right numbers too."""
+    caplog.set_level("DEBUG", "dynopt_jax.engine.lanes")
+    yield
+    logged = " ".join(record.getMessage() for record in caplog.get_records("call"))
+    assert "slower way" not in logged and "replay failed" not in logged

@@ -56,6 +56,6 @@ def block_size(algorithm, problem):
     return schedule.block_size(study_of(algorithm, problem).cells[0].traced, backends.devices()[0])
 
 
-def make_feedback(points, values, constraints, evaluated, changed=False, gradient=None):
+def make_feedback(points, values, constraints, evaluated, changed=False):
     batch = dj.Batch.of(points, active=evaluated)
-    return dj.Feedback.of(batch, values, constraints=constraints, changed=changed, gradient=gradient)
+    return dj.Feedback.of(batch, values, constraints=constraints, changed=changed)

@@ -76,7 +76,7 @@ def migrated(
 ) -> dict[str, Any]:
     """With zeros for each field of the algorithm's `_later_state` that an earlier release did not save."""
     for field in getattr(algorithm, "_later_state", ()):
-        names = [name for name in layout if name.startswith(f"state.{field}.")]
+        names = [name for name in layout if re.match(rf"state\.{field}\b", name)]
         if not any(f"run/{name}" in arrays for name in names):
             arrays = arrays | {
                 f"run/{name}": np.zeros(layout[name].shape, layout[name].dtype) for name in names

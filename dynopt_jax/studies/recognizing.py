@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from dynopt_jax.studies import machine
 from dynopt_jax.studies.blocks import Arrays, block_files, read_block
 from dynopt_jax.studies.plan import PlannedCell, Study
-from dynopt_jax.studies.released_ids import released_id
+from dynopt_jax.studies.released_ids import had_other_rules, released_id
 from dynopt_jax.studies.repeating import Agreement, agreements
 from dynopt_jax.studies.resuming import option_that_differs, refusal
 
@@ -58,7 +58,11 @@ def recognize(folder: Path, earlier: Record, study: Study) -> tuple[Study, dict[
         recognized[planned.labels] = claim.planned
         if planned.labels not in asked and planned.id == cell_id:
             continue
-        trace = traces.setdefault(cell_id, provenance(claim.planned, here=False))
+        if cell_id not in traces:
+            traces[cell_id] = provenance(claim.planned, here=False)
+            if had_other_rules(planned.cell):
+                traces[cell_id]["digest"] = "version 0.1"
+        trace = traces[cell_id]
         if planned.built_in and planned.labels in asked and trace["digest"] != claim.planned.traced.digest:
             if block_files(folder, cell_id):
                 changed.append(name)

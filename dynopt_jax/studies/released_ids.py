@@ -44,6 +44,11 @@ def released_id(cell: Cell) -> str:
         return secrets.token_hex(8)
 
 
+def had_other_rules(cell: Cell) -> bool:
+    """Whether the cell's algorithm took other steps then. That version stored no trace that would show it."""
+    return cell.algorithm.name == "peak-tracker" or (cell.algorithm.name == "upso" and cell.problem.bounded)
+
+
 def _former(module: str) -> str:
     """Where a public name of ours was defined then."""
     for pattern, former in _MOVES:

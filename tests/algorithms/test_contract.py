@@ -118,7 +118,10 @@ def test_the_registry_and_the_class_agree(algorithm):
 
 @compiles
 def test_every_family_can_be_traced(algorithm):
-    for problem in (*FAMILIES.values(), bj.Plant(dimension=5, noise=0.1)):
+    others = [
+        problem for name, problem in FAMILIES.items() if name != "mpb"
+    ]  # which is lowered for CUDA below
+    for problem in (*others, bj.Plant(dimension=5, noise=0.1)):
         assert Tracer().cell(Cell(algorithm, problem)).rules.algorithm.width > 0
 
 
@@ -156,7 +159,7 @@ def test_beats_random_search(plain_backend, name, family):
 
 
 @compiles
-def test_hard_inputs(algorithm, request, caplog):
+def test_hard_inputs(algorithm, request, in_lanes_throughout):
     """On the optimized path. `run` checks the budget and the box."""
     short, long, compared = (1003, 3000, 160) if algorithm.name in NARROW else (4003, 20_000, 640)
 
@@ -192,7 +195,6 @@ def test_hard_inputs(algorithm, request, caplog):
     # Lanes give what vmap gives, until a run is so near the optimum that rounding decides between its points.
     shifting = {"period": 211, "hole": 0.1, "tightness": -0.4}
     lanes = awkward(Awkward(budget=short, **shifting)).trajectories.points[:, :compared]
-    assert "slower way" not in caplog.text
     request.getfixturevalue("plain_backend")
     plain = awkward(Awkward(budget=long, **shifting)).trajectories.points[:, :compared]
     apart = np.minimum.accumulate(np.linalg.norm(plain[..., 1:] - Awkward().target, axis=-1), axis=1) > 1e-5

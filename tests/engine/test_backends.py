@@ -57,7 +57,7 @@ def test_the_switches(monkeypatch):
     monkeypatch.setenv("DYNOPT_GPU_GRAPH", "off")
     monkeypatch.setenv("DYNOPT_LANES", "Off")
     assert chosen("gpu") is backends.VMAP
-    monkeypatch.setattr(backends, "across_lanes", None)
+    assert chosen("cpu") is backends.CPU_VMAP
     assert errors() == EXPECTED
     monkeypatch.setenv("DYNOPT_LANES", "of")
     with pytest.raises(ValueError, match="DYNOPT_LANES must be on or off"):

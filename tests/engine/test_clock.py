@@ -148,7 +148,7 @@ def check(problem, remarks=False, **options):
 
 
 @pytest.mark.parametrize(("changes", "upkeep"), PROTOCOLS)
-def test_every_evaluation_falls_in_its_own_environment(changes, upkeep):
+def test_every_evaluation_falls_in_its_own_environment(in_lanes_throughout, changes, upkeep):
     for period, pause in itertools.product([1, 7, 16, 101, 1002], [1e9, 3]):
         problem = Ridge(period=period, budget=1003, pause=pause, changes=changes, upkeep=upkeep)
         cell, points = check(problem, trajectories=True)

@@ -26,7 +26,7 @@ def assert_same(first, second):
 @pytest.mark.parametrize(
     ("name", "option", "precision"), [("chpsols", "c2", "float64"), ("rpso", "c1", "float32")]
 )
-def test_a_run_is_the_same_alone_and_packed(monkeypatch, name, option, precision):
+def test_a_run_is_the_same_alone_and_packed(in_lanes_throughout, monkeypatch, name, option, precision):
     algorithms = [name, f"{name}:{option}=1.2"]
     problems = ["mpb:environments=4", "mpb:environments=9,period=3333,shift=3", "mpb:environments=20"]
     grid = dj.run(algorithms, problems, runs=11, precision=precision)

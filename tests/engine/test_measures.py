@@ -13,13 +13,11 @@ pytestmark = pytest.mark.usefixtures("plain_backend")
 class Cycle(dj.Algorithm):
     """Asks for 0, 1, 2, 3 in every step."""
 
-    active: bool = True
-
     def init(self, key, space):
         return jnp.zeros((), float)
 
     def ask(self, key, state):
-        return dj.Batch.of(jnp.arange(4.0)[:, None], active=self.active), state
+        return dj.Batch.of(jnp.arange(4.0)[:, None]), state
 
     def tell(self, state, feedback):
         return jnp.min(feedback.value)
@@ -96,12 +94,6 @@ def test_an_environment_with_nothing_feasible_is_left_out():
 def test_a_long_float32_sum_keeps_its_precision():
     found = measures(lambda x, t: 0.1 + 0 * x[0], precision="float32", environments=30_000, optimum=0)
     assert found["offline_error"] == pytest.approx(0.1, rel=1e-6)
-
-
-@pytest.mark.slow
-def test_an_algorithm_that_asks_for_nothing_is_stopped():
-    with pytest.raises(ValueError, match="asked for no charged point"):
-        measures(lambda x, t: x[0], Cycle(active=False))
 
 
 def test_a_state_that_changes_its_dtype_is_named():

@@ -3,6 +3,7 @@ import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -140,6 +141,15 @@ def test_loading_imports_nothing_that_the_file_names(tmp_path, monkeypatch, algo
 def test_a_mismatch_is_named(tmp_path, change, message):
     with pytest.raises(ValueError, match=f"cannot load .*{message}"):
         dj.OnlineOptimizer.load(altered(tmp_path / "state.npz", change))
+
+
+def test_a_later_field_is_filled_whether_it_is_one_array_or_many():
+    layout = dict.fromkeys(
+        ["state.gain", "state.gains", "state.model.slope", "state.model.level"], np.ones(2)
+    )
+    filled = checkpoint.migrated({}, SimpleNamespace(_later_state=("gain", "model")), layout)
+    assert set(filled) == {"run/state.gain", "run/state.model.slope", "run/state.model.level"}
+    np.testing.assert_array_equal(list(filled.values()), np.zeros((3, 2)), strict=True)
 
 
 def test_a_damaged_file_is_named(tmp_path):

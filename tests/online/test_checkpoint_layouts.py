@@ -26,6 +26,7 @@ def test_the_state_is_laid_out_as_it_was_released(name):
     assert layout(name) == RELEASED[name]
 
 
+@pytest.mark.slow
 def test_peak_tracker_has_only_gained_its_shortcut_since_version_0_1():
     """test_checkpoint.py loads a file that lacks it."""
-    assert re.sub(r" state\.shortcut\.[^\]]*\]", "", RELEASED["peak-tracker"]) == FIRST["peak-tracker"]
+    assert re.sub(r" state\.shortcut\.[^\]]*\]", "", layout("peak-tracker")) == FIRST["peak-tracker"]

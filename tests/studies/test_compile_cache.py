@@ -14,11 +14,14 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_it_is_used_on_request_only(plain_backend, folder):
+def test_it_is_used_on_request_only(plain_backend, folder, request):
     before = dict(jax.config.values)
     assert error_of(lambda x, t: 0.25 + x[0], cache=True) == 0.25
     entries = set(folder.iterdir())
     assert entries and dict(jax.config.values) == before
+    shortest = "jax_persistent_cache_min_compile_time_secs"
+    request.addfinalizer(lambda: jax.config.update(shortest, before[shortest]))
+    jax.config.update(shortest, 0)
     jax.jit(lambda x: x + 0.123)(1.0)
     assert set(folder.iterdir()) == entries
 

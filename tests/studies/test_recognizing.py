@@ -49,6 +49,16 @@ def test_built_in_cells_of_version_0_1_resume_with_their_fixed_pool(tmp_path, co
         assert (new.algorithm, new.interval_means) == (old.algorithm, None)
 
 
+@pytest.mark.slow
+def test_runs_of_version_0_1_under_other_rules_always_get_a_warning(tmp_path, computed, caplog):
+    folder = copied("other-rules", tmp_path)
+    for _ in range(2):
+        caplog.clear()
+        dj.run(["rpso", "upso", "peak-tracker"], "g24:environments=2", runs=1, curve_points=4, out=folder)
+        assert "upso on g24:environments=2 and 1 more cells from other code" in caplog.text
+    assert computed == []
+
+
 def test_the_ids_of_version_0_1_are_found_again(own_code):
     manifest = RELEASED / f"python-{platform.python_version()}" / "study.json"
     if not manifest.exists():

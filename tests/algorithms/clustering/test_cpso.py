@@ -75,9 +75,8 @@ def test_cpsor_fills_up_when_few_are_left_and_keeps_its_swarms_at_a_change():
         renewals += renewed
     assert renewals > 2
     batch, _, asked, _ = steps[PERIOD]
-    assert batch.active.any()
     kept = batch.active & (asked.swarms.origin[asked.chosen] < 0)
-    assert batch.upkeep[kept].all()
+    assert kept.any() and batch.upkeep[kept].all()
     np.testing.assert_array_equal(batch.points[kept], asked.flock.personal_best[5 * asked.chosen[kept]])
 
 

@@ -85,6 +85,7 @@ def test_it_follows_every_peak_and_adds_swarms_once_the_others_have_converged(st
         counted = (before.swarms.size > 0) & ~before.status.stagnant
         assert before.swarms.radius[counted].mean() < 0.5 * np.sqrt(2)
         assert before.swarms.size.sum() <= asked.swarms.size.sum() <= asked.census.total
+    assert any(asked.swarms.size.sum() > before.swarms.size.sum() for before, asked in phases)
 
 
 def test_it_searches_on_when_every_step_brings_a_change():

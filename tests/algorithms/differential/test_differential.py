@@ -71,7 +71,7 @@ def test_cde_gives_the_turn_to_the_best_performance():
         moved = (states.members[step + 1] != states.members[step]).any(axis=(1, 2))
         assert set(np.flatnonzero(moved)) <= {winner}
         winners.update(np.flatnonzero(moved))
-    assert len(winners) >= 2
+    assert len(winners) >= 2 and (won < PERIOD).sum() > 1
     for start, end in itertools.pairwise(won[won < PERIOD]):
         kept = ~standings.fresh[start:end].any(axis=0)
         gains = standings.score[start] - standings.score[end]

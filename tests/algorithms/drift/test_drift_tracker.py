@@ -160,6 +160,9 @@ def test_exploration_switches_to_a_better_peak_and_keeps_to_its_share(max_step, 
     assert regret(recommended, wells) < 0.1
     assert share / 2 < np.mean(np.abs((points - recommended) / SIDE).max(axis=1) > 0.08) < 1.2 * share
     assert np.abs(np.diff(points, axis=0) / SIDE).max() <= max_step / 100
+
+
+def test_without_exploration_it_stays_in_its_well():
     assert regret(track(noisy(wells), 1200)[1], wells) > 0.95
 
 

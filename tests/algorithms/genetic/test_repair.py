@@ -78,7 +78,9 @@ def test_a_slot_is_queried_until_it_is_feasible_and_no_longer():
 def test_a_generation_updates_both_populations_as_a_plain_loop_does(rate):
     seen = history(replacement_rate=rate)
     before, after = seen["waiting"], seen["told"]
-    for step in [step for step in evaluations(seen, Round.BREED) if step < CHANGE]:
+    steps = [step for step in evaluations(seen, Round.BREED) if step < CHANGE]
+    assert steps
+    for step in steps:
         points, scores = before.references.points[step].copy(), before.references.score[step].copy()
         for slot, reference in enumerate(before.reference_of[step]):
             z = seen["points"][step, slot]

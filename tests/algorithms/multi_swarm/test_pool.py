@@ -17,8 +17,8 @@ def box():
     return dj.Space(lower=lower, upper=upper, start_lower=lower, start_upper=upper)
 
 
-def pool_of(leaders, scores, places=6):
-    pool, points = Pool.empty(places, 2, box()), np.zeros((2, 2))
+def pool_of(leaders, scores):
+    pool, points = Pool.empty(6, 2, box()), np.zeros((2, 2))
     for leader, score in zip(leaders, scores, strict=True):
         pool = add(
             pool, Swarm(points, points, points, np.zeros(2), np.array(leader, float), score * 1.0), True

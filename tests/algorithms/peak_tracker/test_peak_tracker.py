@@ -50,7 +50,6 @@ def drive(
     constraint=lambda x: -np.ones(len(x)),
     period=None,
     announced=False,
-    seed=0,
     precision="float64",
     start=None,
     bounded=True,
@@ -61,7 +60,7 @@ def drive(
         limits = [jnp.asarray(limit, float) for limit in (lower, upper, *(start or (lower, upper)))]
         names = "lower", "upper", "start_lower", "start_upper"
         space = dj.Space(**dict(zip(names, limits, strict=True)), constraints=1, bounded=bounded)
-        algorithm, (init_key, key) = dj.PeakTracker(**options), jax.random.split(jax.random.key(seed))
+        algorithm, (init_key, key) = dj.PeakTracker(**options), jax.random.split(jax.random.key(0))
         state = init(algorithm, init_key, space)
         points, values, alarms, count = [], [], [], 0
         while count < budget:

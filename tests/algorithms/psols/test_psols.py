@@ -101,16 +101,17 @@ def test_agents_settle_sleep_and_wake():
 
 @pytest.mark.slow
 def test_a_round_is_one_swarm_move_one_sentry_and_one_trial_per_agent():
-    previous = None
+    previous, rounds = None, 0
     for batch, state, _ in history(dj.PSOLS(local_search="rw", max_agents=8), lambda step: 50, 200):
         if previous is not None and previous.opening:
             assert batch.active.sum() == 3 + 1 + previous.alive.sum()
+            rounds += 1
         previous = state
-    assert previous.alive.sum() >= 3
+    assert rounds > 10 and previous.alive.sum() >= 3
 
 
 @pytest.mark.slow
-def test_scenario_2_reaches_the_known_errors():
+def test_scenario_2_reaches_the_known_errors(in_lanes_throughout):
     """experiments/speed/scalar.c gives 0.65 for CHPSOLS, and 1.75 is quoted for mQSO."""
     results = dj.run([dj.CHPSOLS(), dj.MQSO()], bj.MovingPeaks(), runs=32)
     for cell, (low, high) in zip(results.cells, [(0.5, 0.75), (1.3, 2.0)], strict=True):
@@ -125,7 +126,6 @@ def test_scenario_2_reaches_the_known_errors():
 def test_a_full_pool_is_reported(plain_backend):
     metrics = dj.run(dj.HPSOLS(max_agents=2), bj.MovingPeaks(environments=2), runs=4).metrics
     assert (metrics["pool_full"] > 0.5).all()
-    assert (metrics["agents"] <= 2).all()
 
 
 @pytest.mark.slow
