@@ -1,7 +1,6 @@
 """Write the table and the plot of docs/leaderboard.md, from recorded/leaderboard.csv."""
 
 import re
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
-_TABLE = re.compile(r"(?m)(^\|.*\n)+(\nNot recorded yet: .*\n)?")
+_TABLE = re.compile(r"(?m)(^\|.*\n)+")
 BENCHMARKS = {
     "mpb": "Moving Peaks",
     "gmpb": "GMPB",
@@ -20,21 +19,25 @@ BENCHMARKS = {
     "g24": "G24",
     "drifting": "Drifting sphere",
 }
+COLUMNS = BENCHMARKS | {"plant": "Plant"}  # the last has further algorithms, and no part in the mean rank
 
 
 def errors() -> tuple[pd.DataFrame, pd.DataFrame]:
     """The means and their standard errors, with a row for each algorithm, the best mean rank first."""
     rows = pd.read_csv(HERE / "recorded" / "leaderboard.csv").query("measure == 'offline_error'")
     means, doubts = (
-        rows.pivot(index="algorithm", columns="problem", values=column)[list(BENCHMARKS)]
+        rows.pivot(index="algorithm", columns="problem", values=column)[list(COLUMNS)]
         for column in ("mean", "standard_error")
     )
-    if means.isna().any(axis=None):
-        raise SystemExit(
-            f"ranks need every cell, and some lack: {', '.join(means.index[means.isna().any(axis=1)])}"
-        )
-    order = means.rank().mean(axis=1).sort_values(kind="stable").index
+    gaps = means[list(BENCHMARKS)].isna()
+    if len(partial := means.index[gaps.any(axis=1) & ~gaps.all(axis=1)]):
+        raise SystemExit(f"ranks need every cell, and some lack: {', '.join(partial)}")
+    order = mean_ranks(means.sort_values("plant")).sort_values(kind="stable").index
     return means.loc[order], doubts.loc[order]
+
+
+def mean_ranks(means: pd.DataFrame) -> pd.Series:
+    return means[list(BENCHMARKS)].rank().mean(axis=1)
 
 
 def rounded(mean: float, doubt: float) -> str:
@@ -43,25 +46,20 @@ def rounded(mean: float, doubt: float) -> str:
     return f"{mean:,.{places}f} ± {doubt:,.{places}f}".replace(" ", "\N{NO-BREAK SPACE}")
 
 
+def entries(means: pd.Series, doubts: pd.Series) -> pd.Series:
+    """One column of the table."""
+    means, doubts = means.dropna(), doubts.dropna()
+    level = means - means.min() <= 2 * np.hypot(doubts, doubts[means.idxmin()])
+    figures = means.combine(doubts, rounded)
+    return figures.mask(level, "**" + figures + "**") + means.rank().map(" ({:g})".format)
+
+
 def table(means: pd.DataFrame, doubts: pd.DataFrame) -> str:
-    ranks = means.rank()
-    lines = [
-        f"| algorithm | mean rank | {' | '.join(BENCHMARKS.values())} |",
-        "|---|" + "--:|" * (1 + len(BENCHMARKS)),
-    ]
-    for algorithm in means.index:
-        entries = []
-        for problem in means:
-            mean, doubt, best = (
-                means.at[algorithm, problem],
-                doubts.at[algorithm, problem],
-                means[problem].idxmin(),
-            )
-            level = mean - means.at[best, problem] <= 2 * np.hypot(doubt, doubts.at[best, problem])
-            figure = f"**{rounded(mean, doubt)}**" if level else rounded(mean, doubt)
-            entries.append(f"{figure} ({ranks.at[algorithm, problem]:g})")
-        lines.append(f"| `{algorithm}` | {ranks.loc[algorithm].mean():.1f} | {' | '.join(entries)} |")
-    return "\n".join(lines)
+    columns = {"mean rank": mean_ranks(means).dropna().map("{:.1f}".format)}
+    columns |= {label: entries(means[problem], doubts[problem]) for problem, label in COLUMNS.items()}
+    rows = pd.DataFrame(columns, index=means.index).fillna("")
+    lines = [f"| `{algorithm}` | {' | '.join(row)} |" for algorithm, row in rows.iterrows()]
+    return "\n".join([f"| algorithm | {' | '.join(columns)} |", "|---|" + "--:|" * len(columns), *lines])
 
 
 def plot(means: pd.DataFrame) -> Figure:
@@ -80,14 +78,10 @@ def plot(means: pd.DataFrame) -> Figure:
 
 
 def page() -> str:
-    """The page as it is, with a new table, and under it the algorithms that are still to be run."""
-    means, doubts = errors()
-    planned = tomllib.loads((HERE / "leaderboard.toml").read_text())["algorithms"]
-    lacking = ", ".join(f"`{name}`" for name in planned if name not in means.index)
-    text = table(means, doubts) + "\n" + (f"\nNot recorded yet: {lacking}.\n" if lacking else "")
-    return _TABLE.sub(text, (DOCS / "leaderboard.md").read_text("utf-8"))
+    """The page as it is, with a new table."""
+    return _TABLE.sub(table(*errors()) + "\n", (DOCS / "leaderboard.md").read_text("utf-8"))
 
 
 if __name__ == "__main__":
     (DOCS / "leaderboard.md").write_text(page(), "utf-8")
-    plot(errors()[0]).savefig(DOCS / "images" / "leaderboard.png", dpi=100)
+    plot(errors()[0][list(BENCHMARKS)].dropna()).savefig(DOCS / "images" / "leaderboard.png", dpi=100)
