@@ -43,3 +43,11 @@ def in_lanes_throughout(caplog):
     yield
     logged = " ".join(record.getMessage() for record in caplog.get_records("call"))
     assert "slower way" not in logged and "replay failed" not in logged
+
+
+@pytest.fixture
+def small_heap():
+    """For tests that make the engine collect garbage, which need not visit all that other tests have left."""
+    gc.freeze()
+    yield
+    gc.unfreeze()

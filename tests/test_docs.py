@@ -43,6 +43,16 @@ def shell(script, folder, cache):
     assert done.returncode == 0, f"{script}\n{done.stderr}"
 
 
+def assert_the_known_errors(results):
+    """On scenario 2, experiments/speed/scalar.c gives 0.65 for CHPSOLS, and 1.75 is quoted for mQSO."""
+    for cell, (low, high) in zip(results.cells, [(0.5, 0.75), (1.3, 2.0)], strict=True):
+        errors = cell.metrics["offline_error"]
+        margin = 3 * errors.std(ddof=1) / np.sqrt(len(errors))
+        assert low - margin < errors.mean() < high + margin
+        assert (cell.metrics["evaluations"] == 500_000).all()
+    assert not results.cells[0].metrics["pool_full"].any()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=label)
 def test_code_blocks_run(page, tmp_path, monkeypatch, plain_backend):
@@ -59,6 +69,8 @@ def test_code_blocks_run(page, tmp_path, monkeypatch, plain_backend):
             shell(code, tmp_path, tmp_path / "cache")
         else:
             assert language == "text", f"a block in {language!r} would go untested"
+    if page == ROOT / "README.md":
+        assert_the_known_errors(dynopt_jax.load("results"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=label)

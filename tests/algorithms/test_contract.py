@@ -97,14 +97,19 @@ class Awkward(bj.Problem):
         return self.scale * t
 
 
+def run_each(algorithm, problems, **options):
+    cells = dj.run(algorithm, problems, runs=8, progress=False, **options).cells
+    for problem, cell in zip(problems, cells, strict=True):
+        assert (cell.metrics["evaluations"] == problem.budget).all()
+        if cell.trajectories is not None and problem.bounded:
+            with jax.enable_x64(options.get("precision") != "float32"):
+                lower, upper = map(np.asarray, problem.box)
+            assert ((lower <= cell.trajectories.points) & (cell.trajectories.points <= upper)).all()
+    return cells
+
+
 def run(algorithm, problem, **options):
-    (cell,) = dj.run(algorithm, problem, runs=8, progress=False, **options).cells
-    assert (cell.metrics["evaluations"] == problem.budget).all()
-    if cell.trajectories is not None and problem.bounded:
-        with jax.enable_x64(options.get("precision") != "float32"):
-            lower, upper = map(np.asarray, problem.box)
-        assert ((lower <= cell.trajectories.points) & (cell.trajectories.points <= upper)).all()
-    return cell
+    return run_each(algorithm, [problem], **options)[0]
 
 
 def test_the_registry_and_the_class_agree(algorithm):
@@ -118,10 +123,13 @@ def test_the_registry_and_the_class_agree(algorithm):
 
 @compiles
 def test_every_family_can_be_traced(algorithm):
-    others = [
-        problem for name, problem in FAMILIES.items() if name != "mpb"
-    ]  # which is lowered for CUDA below
-    for problem in (*others, bj.Plant(dimension=5, noise=0.1)):
+    """One problem for each kind of space that it can be shown. Moving Peaks is lowered for CUDA below."""
+    for problem in (
+        FAMILIES["g24"],
+        FAMILIES["drifting"],
+        FAMILIES["static"],
+        bj.Plant(dimension=5, noise=0.1),
+    ):
         assert Tracer().cell(Cell(algorithm, problem)).rules.algorithm.width > 0
 
 
@@ -134,7 +142,8 @@ def error_by_chance(family):
 
 # By default the others race on G24. The representatives beat chance among their hard inputs.
 TURNS = "mpb", "gmpb", "static", "drifting"
-RACES = {(name, "g24") for name in registry.ALGORITHMS if name not in REPRESENTATIVES}
+PARTS_OF_CHPSOLS = "hpsols", "cpsols"  # it has all their code
+RACES = {(name, "g24") for name in registry.ALGORITHMS if name not in {*REPRESENTATIVES, *PARTS_OF_CHPSOLS}}
 PAIRS = {
     (name, family) for turn, name in enumerate(registry.ALGORITHMS) for family in ("g24", TURNS[turn % 4])
 }
@@ -159,50 +168,56 @@ def test_beats_random_search(plain_backend, name, family):
 
 
 @compiles
-def test_hard_inputs(algorithm, request, in_lanes_throughout):
-    """On the optimized path. `run` checks the budget and the box."""
+def test_hard_inputs(algorithm, request, monkeypatch, in_lanes_throughout):
+    """On the optimized path. `run_each` checks the budget and the box."""
     short, long, compared = (1003, 3000, 160) if algorithm.name in NARROW else (4003, 20_000, 640)
 
-    def awkward(problem):
-        cell = run(algorithm, problem, trajectories=True)
-        assert all(np.isfinite(values).all() for values in cell.metrics.values()), problem
-        assert (cell.curve >= 0).all(), problem
-        return cell
-
-    def final_error(**options):
-        return np.median(awkward(Awkward(budget=short, period=short // 2 + 1, **options)).curve[:, -1])
+    def awkward(*problems):
+        """Together, so that they share blocks."""
+        cells = run_each(algorithm, problems, trajectories=True)
+        for cell in cells:
+            assert all(np.isfinite(values).all() for values in cell.metrics.values()), cell.problem
+            assert (cell.curve >= 0).all(), cell.problem
+        return cells
 
     # The median of the best of 2,000 random points, from the volume of the ball that holds it.
     by_chance = np.sqrt(np.log(2) / 2000 / (np.pi**2 / 2))
-    assert final_error() < by_chance
-    for filler in (0, 1, -1):
-        assert final_error(hole=0.5, filler=filler) < by_chance
-    assert final_error(blackout=1, filler=1) < by_chance
-    for scale in (1e-6, 1e6):
-        assert final_error(scale=scale) < by_chance * scale
-    assert final_error(lower=(1, 0, -3, 0), upper=(1, 2, 5, 1)) < by_chance
-    for side in (1e-6, 1e6):
-        assert final_error(lower=(0,) * 4, upper=(side,) * 4) < 4 * by_chance
-    assert final_error(target=-1) < 4.6  # 4 in the corner; random points reach about 4.7
-    for period in (101, 7):
-        awkward(Awkward(budget=short, period=period))
+    limits = [
+        ({}, by_chance),
+        *(({"hole": 0.5, "filler": filler}, by_chance) for filler in (0, 1, -1)),
+        ({"blackout": 1, "filler": 1}, by_chance),
+        *(({"scale": scale}, by_chance * scale) for scale in (1e-6, 1e6)),
+        ({"lower": (1, 0, -3, 0), "upper": (1, 2, 5, 1)}, by_chance),
+        *(({"lower": (0,) * 4, "upper": (side,) * 4}, 4 * by_chance) for side in (1e-6, 1e6)),
+        ({"target": -1}, 4.6),  # 4 in the corner; random points reach about 4.7
+    ]
+    cells = awkward(*(Awkward(budget=short, period=short // 2 + 1, **options) for options, _ in limits))
+    for cell, (options, limit) in zip(cells, limits, strict=True):
+        assert np.median(cell.curve[:, -1]) < limit, options
 
-    for hopeless in (Awkward(budget=short, tightness=1), Awkward(budget=short, blackout=9, filler=1)):
-        cell = run(algorithm, hopeless, trajectories=True)
+    shifting = {"period": 211, "hole": 0.1, "tightness": -0.4}
+    in_lanes, *_ = awkward(
+        Awkward(budget=short, **shifting), *(Awkward(budget=short, period=p) for p in (101, 7))
+    )
+
+    hopeless = Awkward(budget=short, tightness=1), Awkward(budget=short, blackout=9, filler=1)
+    for cell in run_each(algorithm, hopeless, trajectories=True):
         assert not cell.trajectories.feasible.any()
         assert np.isnan(cell.metrics["offline_error"]).all()
 
-    # Lanes give what vmap gives, until a run is so near the optimum that rounding decides between its points.
-    shifting = {"period": 211, "hole": 0.1, "tightness": -0.4}
-    lanes = awkward(Awkward(budget=short, **shifting)).trajectories.points[:, :compared]
+    # It leaves a corner in which it has come to rest.
     request.getfixturevalue("plain_backend")
-    plain = awkward(Awkward(budget=long, **shifting)).trajectories.points[:, :compared]
+    monkeypatch.setattr(backends, "_CPU_LANES", 16)
+    in_vmap, cornered = awkward(
+        Awkward(budget=long, **shifting), Awkward(budget=long, period=long // 2, detour=-1.7)
+    )
+    assert np.median(cornered.curve[:, -1]) < by_chance
+
+    # Lanes give what vmap gives, until a run is so near the optimum that rounding decides between its points.
+    lanes, plain = (cell.trajectories.points[:, :compared] for cell in (in_lanes, in_vmap))
     apart = np.minimum.accumulate(np.linalg.norm(plain[..., 1:] - Awkward().target, axis=-1), axis=1) > 1e-5
     assert apart.mean() > 0.25
     np.testing.assert_allclose(lanes[apart], plain[apart], atol=1e-7)
-
-    # It leaves a corner in which it has come to rest. The budget is as above, so that nothing compiles.
-    assert np.median(awkward(Awkward(budget=long, period=long // 2, detour=-1.7)).curve[:, -1]) < by_chance
 
 
 @compiles

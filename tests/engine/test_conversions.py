@@ -1,4 +1,3 @@
-import gc
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +8,7 @@ import benchmarks_jax as bj
 import dynopt_jax as dj
 from tests.helpers import Probe, error_of
 
-pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(autouse=True)
-def small_heap():
-    """These make the engine collect garbage, which need not visit all that other tests have left."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_heap")]
 
 
 @pytest.mark.parametrize("wrap", [lambda function: function, jax.jit])

@@ -16,7 +16,7 @@ import dynopt_jax as dj
 from dynopt_jax.engine.staging import Stage
 from tests.helpers import Probe, error_of, problem_of
 
-pytestmark = pytest.mark.usefixtures("plain_backend")
+pytestmark = pytest.mark.usefixtures("plain_backend", "small_heap")
 
 
 @pytest.mark.slow

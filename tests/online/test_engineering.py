@@ -9,7 +9,7 @@ import pytest
 import dynopt_jax as dj
 from dynopt_jax.online import solve
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_heap")]
 
 OPTIONS = {"lower": -5, "upper": 5, "dimension": 2, "algorithm": "rpso"}
 

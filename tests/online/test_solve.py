@@ -7,7 +7,7 @@ import pytest
 
 import dynopt_jax as dj
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_heap")]
 
 OPTIONS = {"lower": -5, "upper": 5, "dimension": 2, "algorithm": "rpso"}
 

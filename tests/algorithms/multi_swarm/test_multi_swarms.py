@@ -20,8 +20,9 @@ def history(algorithm, changes="announced", period=PERIOD, served=1000):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("changes", ["hidden", "announced"])
-@pytest.mark.parametrize("algorithm", ALL, ids=lambda algorithm: algorithm.name)
+@pytest.mark.parametrize(  # their frame detects the changes, so one of them tests that
+    ("algorithm", "changes"), [(ALL[0], "hidden"), *((algorithm, "announced") for algorithm in ALL)], ids=str
+)
 def test_a_tracker_follows_each_peak(algorithm, changes):
     states = history(algorithm, changes).told
     noticed = np.flatnonzero(states.sentries.changed[:-1])

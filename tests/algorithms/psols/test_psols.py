@@ -111,18 +111,6 @@ def test_a_round_is_one_swarm_move_one_sentry_and_one_trial_per_agent():
 
 
 @pytest.mark.slow
-def test_scenario_2_reaches_the_known_errors(in_lanes_throughout):
-    """experiments/speed/scalar.c gives 0.65 for CHPSOLS, and 1.75 is quoted for mQSO."""
-    results = dj.run([dj.CHPSOLS(), dj.MQSO()], bj.MovingPeaks(), runs=32)
-    for cell, (low, high) in zip(results.cells, [(0.5, 0.75), (1.3, 2.0)], strict=True):
-        errors = cell.metrics["offline_error"]
-        margin = 3 * errors.std(ddof=1) / np.sqrt(len(errors))
-        assert low - margin < errors.mean() < high + margin
-        assert (cell.metrics["evaluations"] == 500_000).all()
-    assert not results.cells[0].metrics["pool_full"].any()
-
-
-@pytest.mark.slow
 def test_a_full_pool_is_reported(plain_backend):
     metrics = dj.run(dj.HPSOLS(max_agents=2), bj.MovingPeaks(environments=2), runs=4).metrics
     assert (metrics["pool_full"] > 0.5).all()
