@@ -30,7 +30,7 @@ def errors() -> tuple[pd.DataFrame, pd.DataFrame]:
         for column in ("mean", "standard_error")
     )
     gaps = means[list(BENCHMARKS)].isna()
-    if len(partial := means.index[gaps.any(axis=1) & ~gaps.all(axis=1)]):
+    if len(partial := means.index[means["plant"].isna() | (gaps.any(axis=1) & ~gaps.all(axis=1))]):
         raise SystemExit(f"ranks need every cell, and some lack: {', '.join(partial)}")
     order = mean_ranks(means.sort_values("plant")).sort_values(kind="stable").index
     return means.loc[order], doubts.loc[order]
