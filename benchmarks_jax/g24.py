@@ -14,29 +14,30 @@ from benchmarks_jax.family import Family
 from benchmarks_jax.fields import Count, NonNegative, Positive
 from benchmarks_jax.g24_geometry import UPPER, g1, g2, g3, g4, g5, g6
 from benchmarks_jax.problem import Box, Evaluation, Upkeep
+from benchmarks_jax.waves import cosine, sine
 
-# The time laws give the weights (p1, p2) of the plane, or the centre of the funnel, at angle = kappa * pi.
+# The time laws give the weights (p1, p2) of the plane, or the centre of the funnel.
 
 
-def _still(angle: Array, t: Array) -> Array:
+def _still(kappa: Array, t: Array) -> Array:
     return jnp.ones(2, float)
 
 
-def _swing(angle: Array, t: Array) -> Array:
-    return jnp.stack([jnp.cos(angle * t), 1])
+def _swing(kappa: Array, t: Array) -> Array:
+    return jnp.stack([cosine(kappa, t), 1])
 
 
-def _swing_both(angle: Array, t: Array) -> Array:
+def _swing_both(kappa: Array, t: Array) -> Array:
     last_odd = t - 1 + t % 2  # p2 changes in odd environments only
-    return jnp.stack([jnp.cos(angle * t / 2), jnp.where(t == 0, 0, jnp.cos(angle * (last_odd - 1) / 2))])
+    return jnp.stack([cosine(kappa / 2, t), jnp.where(t == 0, 0, cosine(kappa, (last_odd - 1) / 2))])
 
 
-def _alternate(angle: Array, t: Array) -> Array:
+def _alternate(kappa: Array, t: Array) -> Array:
     return jnp.stack([1 - 2 * (t % 2), 1])
 
 
-def _circle(angle: Array, t: Array) -> Array:
-    direction = jnp.stack([jnp.cos(angle * t), jnp.sin(angle * t)])
+def _circle(kappa: Array, t: Array) -> Array:
+    direction = jnp.stack([cosine(kappa, t), sine(kappa, t)])
     return jnp.asarray([1.470561702, 3.442094786232], float) + 0.858958496 * direction
 
 
@@ -118,7 +119,8 @@ class G24(Family):
 
     The optimum is exact for any `kappa` and S. Where nothing is feasible it is NaN, and the environment is
     left out of the measures. Until a run has a feasible point it is charged the worst feasible value.
-    An environment that equals the one before, as in f, uf and 3f, is not a change.
+    An environment that equals the one before, as in f, uf and 3f, is not a change. A weight that is 0
+    on paper is exactly 0 in either precision.
 
     Attributes:
         kappa: the severity of the objective's changes; the literature uses 0.25, 0.5 and 1.
@@ -162,7 +164,7 @@ class G24(Family):
         laws = {name: variant.law for name, variant in _VARIANTS.items()}
         first = self._look_up("variant", {name: variant.first_lift for name, variant in _VARIANTS.items()})
         direction = self._look_up("variant", {name: variant.direction for name, variant in _VARIANTS.items()})
-        parameters = self._call("variant", laws, jnp.asarray(self.kappa * jnp.pi, float), t)
+        parameters = self._call("variant", laws, jnp.asarray(self.kappa, float), t)
         return parameters, first + direction * UPPER[1] * t / self.severity_steps
 
     @property

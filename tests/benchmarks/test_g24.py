@@ -1,3 +1,4 @@
+from fractions import Fraction
 from typing import get_args
 
 import jax
@@ -154,3 +155,34 @@ def test_only_the_three_fixed_variants_never_change():
 def test_variants_with_as_many_constraints_share_a_structure():
     assert len({jax.tree.structure(G24(variant=variant)) for variant in VARIANTS}) == 3
     assert G24(variant=3) == G24(variant="3") != G24(variant="3B")
+
+
+def exact_weights(variant, kappa, t):
+    """Each as a share of a half turn from 0 to 1, whose cosine it is."""
+    quarter = Fraction(1, 2)
+    angles = {
+        "u": [kappa * t, 0],
+        "2u": [kappa * t / 2, kappa * ((t - 1) // 2) if t else quarter],
+        "8a": [kappa * t, kappa * t - quarter],
+    }[variant]
+    return [abs((angle + 1) % 2 - 1) for angle in angles]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("variant", ["u", "2u", "8a"])  # one for each law with a kappa
+def test_zeros_and_repeats_are_those_of_exact_arithmetic(variant, precision):
+    kappas = {Fraction(top, bottom) for top in range(41) for bottom in (1, 3, 4, 7, 10, 100)}
+    many = jax.jit(jax.vmap(lambda problem, t: problem.environment(None, t), (None, 0)))
+    for kappa in sorted(kappas):
+        with jax.enable_x64(precision == "float64"):
+            found = jax.tree.map(np.asarray, many(G24(variant=variant, kappa=float(kappa)), np.arange(60)))
+        angles = np.array([exact_weights(variant, kappa, t) for t in range(60)])
+        moved = (angles[1:] != angles[:-1]).any(axis=1)
+        np.testing.assert_array_equal(found.moved[1:], moved, str(kappa))
+        np.testing.assert_array_equal(found.parameters[1:][~moved], found.parameters[:-1][~moved])
+        centre, radius = ([1.470561702, 3.442094786232], 0.858958496) if variant == "8a" else ([0, 0], 1)
+        weights = (found.parameters - np.array([centre], precision)) / radius
+        np.testing.assert_array_equal(weights == 0, angles == Fraction(1, 2), str(kappa))
+        rounding = 4 * np.pi * np.finfo(precision).eps * (1 + 60 * kappa)
+        np.testing.assert_allclose(weights, np.cos(np.pi * angles.astype(float)), rtol=0, atol=rounding)
