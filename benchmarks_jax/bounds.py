@@ -8,6 +8,8 @@ import numpy as np
 
 from benchmarks_jax import fields
 
+_EPSILON = float(np.finfo(np.float32).eps)
+
 
 def _limits(name: str, given: Any) -> np.ndarray:
     """One number () or one per coordinate (D,)."""
@@ -74,15 +76,26 @@ def check_bounds(
     return lows, highs
 
 
+def within_rounding(x: float, lower: float, upper: float) -> bool:
+    """Whether `x` lies between the limits, or beyond one by no more than float32's rounding explains."""
+    nearest, width = min(max(x, lower), upper), upper - lower
+    # In a narrow box far from 0, a few units in the last place are a real distance.
+    slack = min(_EPSILON * (4 * abs(nearest) + width), max(width / 1000, _EPSILON / 2 * abs(nearest)))
+    return abs(x - nearest) <= slack
+
+
 def check_point(name: str, given: Any, lower: Any, upper: Any) -> tuple[float, ...]:
-    """A point in the box, with one float per coordinate. A single number holds for all of them."""
+    """A point in the box, with one float per coordinate. A single number holds for all of them.
+
+    A coordinate that is outside only by rounding is moved onto the limit.
+    """
     point = _limits(name, given)
     if point.ndim and len(point) != len(lower):
         raise ValueError(f"{name} has {len(point)} entries, but the box has {len(lower)} coordinates")
     coordinates = tuple(np.broadcast_to(point, len(lower)).tolist())
     for index, (x, low, high) in enumerate(zip(coordinates, lower, upper, strict=True)):
-        if not low <= x <= high:
+        if not within_rounding(x, low, high):
             raise ValueError(
                 f"{name} must lie in the box, but has {x} in coordinate {index}, not {low} to {high}"
             )
-    return coordinates
+    return tuple(np.clip(coordinates, lower, upper).tolist())

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, dataclass_transform, get_type_hints
 
 import jax
 
-from benchmarks_jax import fields
+from benchmarks_jax import fields, notices
 from benchmarks_jax.bounds import require_same_order
 from benchmarks_jax.names import match
 
@@ -169,6 +169,7 @@ class Config:
         vars(config).update(static, **dict(zip(names, leaves, strict=True)))
         return config
 
+    @notices.muted()
     def _chosen(self) -> dict[str, Any]:
         """The options that it takes to build this configuration again."""
         options = self._options()

@@ -13,9 +13,10 @@ from benchmarks_jax.family import Family
 from benchmarks_jax.fields import Count, Dimension, NonNegative, Positive, Size
 from benchmarks_jax.problem import Box, Changes, Evaluation, unconstrained
 from benchmarks_jax.rotations import all_planes, turn_rows
-from benchmarks_jax.walks import cut, mirror, require_ordered, with_length
+from benchmarks_jax.walks import cut, mirror, require_ordered, warn_of_long_steps, with_length
 
 Instance = Literal["F1", "F2", "F3", "F4", "F5", "F6", "F7", "F8", "F9", "F10", "F11", "F12"]
+_WALKERS = "height", "width", "angle", "tau", "eta"
 
 
 class IrregularPeaks(NamedTuple):
@@ -52,9 +53,9 @@ class GMPB(Family):
 
     (a, b) is (eta_1, eta_2) for y > 0 and (eta_3, eta_4) for y < 0. Every quantity starts uniform within
     its limits. At a change a centre moves by `shift` in a random direction, and the rest take Gaussian
-    steps of their severity; all are mirrored at their limits. R starts as the orthogonal factor Q of a
-    matrix of U(0, 1) entries. Later it is Q times the rotations by the peak's angle in all coordinate
-    planes, in an order that is drawn anew for each peak and environment.
+    steps of their severity; all are reflected once at their limits, and then clipped. R starts as the
+    orthogonal factor Q of a matrix of U(0, 1) entries. Later it is Q times the rotations by the peak's angle
+    in all coordinate planes, in an order that is drawn anew for each peak and environment.
 
     Versions of the benchmark from before September 2024 have another box, and the first one squares the
     widths. Their results are not comparable.
@@ -98,9 +99,10 @@ class GMPB(Family):
 
     def __post_init__(self) -> None:
         self._fill(**settings(self.instance_name))
-        limits = [(f"min_{name}", f"max_{name}") for name in ("height", "width", "angle", "tau", "eta")]
+        limits = [(f"min_{name}", f"max_{name}") for name in _WALKERS]
         require_ordered(self, ("lower", "upper"), *limits)
         require_room_for_rotations(self.peaks, self.dimension)
+        warn_of_long_steps(self, *_WALKERS)
         super().__post_init__()
 
     def _presets(self) -> tuple[str, ...]:

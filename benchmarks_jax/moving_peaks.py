@@ -4,12 +4,14 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from benchmarks_jax.bounds import within_rounding
 from benchmarks_jax.config import PRESET
 from benchmarks_jax.fields import Count, Dimension, NonNegative, Positive, Share, Size, is_traced
 from benchmarks_jax.problem import Benchmark, Box, Evaluation, unconstrained
-from benchmarks_jax.walks import gaussian_step, mirror, require_ordered, with_length
+from benchmarks_jax.walks import gaussian_step, mirror, require_ordered, warn_of_long_steps, with_length
 
 _SCENARIO_2 = {
     "peaks": 10,
@@ -18,6 +20,8 @@ _SCENARIO_2 = {
     "base": "off",
     "lambda_": 0.0,
     "first_height": 50.0,
+    "min_height": 30.0,
+    "max_height": 70.0,
     "height_severity": 7.0,
     "first_width": "random",
     "min_width": 1.0,
@@ -49,8 +53,8 @@ class MovingPeaks(Benchmark):
 
     At distance d from its centre a peak is `height - width * d` (cone) or `height / (1 + width * d^2)`
     (bell). At a change a centre moves by `shift`, in a direction that mixes a random one with the last
-    one in the ratio `1 - lambda` to `lambda`; heights and widths take Gaussian steps. All are mirrored
-    at their limits.
+    one in the ratio `1 - lambda` to `lambda`; heights and widths take Gaussian steps. All are reflected
+    once at their limits, and then clipped.
 
     The default is scenario 2 as the literature uses it, with lambda 0; DEAP's has lambda 0.5. The move
     is normalized as in Branke's code. Eq. 16 of the PSOLS paper agrees with that for lambda 0 only.
@@ -58,7 +62,8 @@ class MovingPeaks(Benchmark):
     Attributes:
         scenario: 1, 2 or 3. It supplies each option that is left at None.
         base: a constant floor under the peaks, or "off".
-        first_height, first_width: a number, or "random" for uniform within the limits.
+        first_height, first_width: a number within the limits, or "random" for uniform between them. If the
+            scenario's number lies outside your limits, the default is their middle.
 
     >>> import jax, benchmarks_jax as bj
     >>> problem = bj.MovingPeaks(peaks=20)
@@ -80,8 +85,8 @@ class MovingPeaks(Benchmark):
     lower: float = 0.0
     upper: float = 100.0
     first_height: float | Literal["random"] = PRESET
-    min_height: float = 30.0
-    max_height: float = 70.0
+    min_height: float = _SCENARIO_2["min_height"]
+    max_height: float = _SCENARIO_2["max_height"]
     height_severity: NonNegative = PRESET
     first_width: Positive | Literal["random"] = PRESET
     min_width: NonNegative = PRESET
@@ -89,14 +94,35 @@ class MovingPeaks(Benchmark):
     width_severity: NonNegative = PRESET
 
     def __post_init__(self) -> None:
-        self._fill(**_SCENARIOS[self.scenario])
+        scenario = _SCENARIOS[self.scenario]
+        self._fill(**{name: value for name, value in scenario.items() if not name.startswith("first_")})
         require_ordered(self, ("lower", "upper"), ("min_height", "max_height"), ("min_width", "max_width"))
+        for quantity in "height", "width":
+            self._start_within_limits(quantity, scenario[f"first_{quantity}"])
         if self.shape == "bell" and not is_traced(self.min_height) and self.min_height < 0:
             raise ValueError("min_height must not be negative for bell-shaped peaks")
+        warn_of_long_steps(self, "height", "width")
         super().__post_init__()
 
+    def _start_within_limits(self, quantity: str, usual: Any) -> None:
+        name = f"first_{quantity}"
+        lower, upper = getattr(self, f"min_{quantity}"), getattr(self, f"max_{quantity}")
+        if not isinstance(usual, str):
+            xp = jnp if is_traced(lower, upper) else np
+            usual = xp.where((lower <= usual) & (usual <= upper), usual, lower / 2 + upper / 2)
+        self._fill(**{name: usual})
+        first = getattr(self, name)
+        if not isinstance(first, str) and not is_traced(first, lower, upper):
+            if not within_rounding(first, lower, upper):
+                raise ValueError(
+                    f"{name} must be random, or lie between min_{quantity} ({lower:g}) and "
+                    f"max_{quantity} ({upper:g}), got {first:g}"
+                )
+            object.__setattr__(self, name, min(max(first, lower), upper))
+
     def _presets(self) -> tuple[str, ...]:
-        return ("scenario",)
+        limits, usual = ("min_height", "max_height", "min_width", "max_width"), _SCENARIOS[self.scenario]
+        return ("scenario", *(name for name in limits if getattr(self, name) != usual[name]))
 
     @property
     def box(self) -> Box:
@@ -122,7 +148,10 @@ class MovingPeaks(Benchmark):
         move_key, height_key, width_key = jax.random.split(jax.random.fold_in(instance, t), 3)
         centres, heights, widths, moves = environment
         random = with_length(jax.random.uniform(move_key, centres.shape) - 0.5, self.shift)
-        moves = with_length((1 - self.lambda_) * random + self.lambda_ * moves, self.shift)
+        moves = (1 - self.lambda_) * random + self.lambda_ * moves
+        if self.dimension == 1:  # opposite moves cancel, and what rounding leaves must not become a full move
+            moves = jnp.where(jnp.abs(moves) <= 8 * jnp.finfo(moves.dtype).eps * self.shift, 0, moves)
+        moves = with_length(moves, self.shift)
         target = centres + moves
         return Peaks(
             centres=mirror(target, self.lower, self.upper),

@@ -9,9 +9,9 @@ from annotated_types import Ge, Le
 from jax import Array
 
 from benchmarks_jax.family import Family
-from benchmarks_jax.fields import Count, NonNegative, Share
+from benchmarks_jax.fields import Count, NonNegative, Share, is_traced
 from benchmarks_jax.problem import Box, Evaluation, unconstrained
-from benchmarks_jax.walks import mirror, with_length
+from benchmarks_jax.walks import DEVIATIONS, mirror, warn_of_clipping, with_length
 
 _UNIT = 0.25  # a bowl loses 1 at this distance, on average over directions
 _MISTUNING = 0.05  # from the first point to the first optimum
@@ -80,6 +80,19 @@ class Plant(Family):
         if self.shape == "valley" and self.dimension < 2:
             raise ValueError("a valley needs a dimension of at least 2")
         super().__post_init__()
+
+    def _settle(self) -> None:
+        super()._settle()  # it sets `environments` from a budget
+        if is_traced(self.shape, self.motion, self.travel, self.environments) or self.environments == 1:
+            return
+        room, size = _ROOM - _RING * (self.shape == "wells"), self.dimension
+        beyond_the_room = {
+            "sines": self.travel / math.sqrt(2 * size) - room,
+            "walk": DEVIATIONS * self.travel / math.sqrt(size * self.environments),
+            "jumps": self.travel / 2,
+        }.get(self.motion, self.travel / 2 - room)
+        if beyond_the_room > 2 * room:
+            warn_of_clipping(self, f"travel={self.travel:g} is large for {self.shape} and {self.motion}")
 
     @property
     def box(self) -> Box:

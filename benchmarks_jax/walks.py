@@ -6,7 +6,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from benchmarks_jax import notices
 from benchmarks_jax.fields import is_traced
+from benchmarks_jax.problem import Problem
+
+# A Gaussian step with a third of the range as its deviation outruns one reflection once in 4,000 times.
+DEVIATIONS = 3
 
 
 def cut(draws: Array, *lengths: int) -> list[Array]:
@@ -43,3 +48,20 @@ def require_ordered(config: object, *pairs: tuple[str, str]) -> None:
         first, second = getattr(config, low), getattr(config, high)
         if not is_traced(first, second) and first > second:
             raise ValueError(f"{low} ({first:g}) must not exceed {high} ({second:g})")
+
+
+def warn_of_long_steps(problem: Problem, *quantities: str) -> None:
+    """Warn if the centres, or these quantities with Gaussian steps, would often outrun `mirror`."""
+    walks = [("shift", 1, "lower", "upper")]
+    walks += [(f"{name}_severity", DEVIATIONS, f"min_{name}", f"max_{name}") for name in quantities]
+    for option, reach, low, high in walks:
+        step, lower, upper = (getattr(problem, name) for name in (option, low, high))
+        # Equal limits are meant to fix the quantity.
+        if not is_traced(step, lower, upper) and 0 < upper - lower < reach * step:
+            warn_of_clipping(problem, f"{option}={step:g} is large for {low}={lower:g} and {high}={upper:g}")
+
+
+def warn_of_clipping(problem: Problem, cause: str) -> None:
+    notices.warn(
+        f"{problem.name}: {cause}; a step that is still outside after one reflection ends on a limit"
+    )

@@ -107,3 +107,38 @@ def test_a_step_is_a_mirrored_gaussian(field, lower, upper, severity):
 
 def test_mirroring():
     np.testing.assert_array_equal(mirror(np.array([-1.0, 4, 12, 35]), 0, 10), [1, 4, 8, 0])
+
+
+@pytest.mark.parametrize(
+    ("options", "height", "width"),
+    [
+        ({"min_height": 1, "max_height": 10}, 5.5, 0.1),
+        ({"min_height": 60, "min_width": 1, "max_width": 2}, 65, 1.5),
+        ({"min_height": 45, "max_width": 3}, 50, 0.1),
+    ],
+)
+def test_peaks_start_within_their_limits(options, height, width):
+    problem = MovingPeaks(scenario=1, **options)
+    assert (problem.first_height, problem.first_width) == (height, width)
+    assert "first" not in str(problem)
+
+
+def test_a_start_follows_traced_limits():
+    first = jax.jit(lambda top: MovingPeaks(min_height=1, max_height=top).first_height)
+    assert (first(10.0), first(80.0)) == (5.5, 50)
+
+
+def test_a_start_of_ones_own_must_lie_within_the_limits():
+    for options in {"first_height": 0}, {"first_width": 13}, {"first_height": 50, "max_height": 40}:
+        with pytest.raises(ValueError, match=r"^mpb: first_\w+ must be random, or lie between min_"):
+            MovingPeaks(**options)
+    assert MovingPeaks(scenario=1, first_width=np.float32(0.2)).first_width == 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_in_one_dimension_opposite_moves_cancel_whatever_the_rounding(precision):
+    with jax.enable_x64(precision == "float64"):
+        moves = draw(dimension=1, lambda_=0.5, shift=0.7).moves[2]
+    np.testing.assert_allclose(np.abs(moves[moves != 0]), 0.7, rtol=1e-6)
+    assert stats.binomtest(int(np.sum(moves == 0)), PEAKS, 0.5).pvalue > LEVEL
