@@ -13,6 +13,7 @@ from dynopt_jax.studies.blocks import Arrays, arrays_of
 from dynopt_jax.studies.machine import versions
 
 if TYPE_CHECKING:
+    from dynopt_jax.engine.cell import Block, Cell
     from dynopt_jax.engine.tracing import Traced, Tracer
 
 _READINGS = 8
@@ -89,13 +90,17 @@ def block_sizes(orders: list[Order]) -> list[int]:
 def compute(block: list[tuple[Order, list[int]]]) -> tuple[list[Arrays], float, int]:
     """The runs of one block, the seconds of compiling and the number of compilations."""
     from dynopt_jax.engine import execute, stopwatch, tracing
+    from dynopt_jax.studies.compile_cache import dropping_bad_entries
+
+    def keep(cell: "Cell", runs: "Block") -> None:
+        # A view would hold on to all of the block's device memory.
+        arrays = arrays_of(runs, cell, ids[id(cell)])
+        finished.append({name: values.copy() for name, values in arrays.items()})
 
     tracer, watch, finished = tracing.Tracer(), stopwatch.Stopwatch(), list[Arrays]()
     jobs = [(_opened(order, tracer), runs) for order, runs in block]
     ids = {id(traced.cell): order.cell_id for (traced, _), (order, _) in zip(jobs, block, strict=True)}
-    # One thread, since Dask gives each of a worker's threads its own task.
-    execute.execute(
-        jobs, lambda cell, runs: finished.append(arrays_of(runs, cell, ids[id(cell)])), watch, workers=1
-    )
+    with dropping_bad_entries():
+        execute.execute(jobs, keep, watch, workers=1)  # Dask gives each of a worker's threads its own task
     timing = watch.lap()
     return finished, timing.compile_seconds, timing.compilations
