@@ -19,6 +19,7 @@ from dynopt_jax.studies.plan import PlannedCell
 from dynopt_jax.studies.writer import Writer
 
 _CONNECT_SECONDS = 10
+_WATCH_SECONDS = 3
 _TASKS_IN_FLIGHT = 2000  # more than a cluster has threads, and few enough to submit at once
 _log = logging.getLogger(__name__)
 
@@ -49,8 +50,6 @@ class Cluster:
 
     def describe_machine(self) -> dict[str, Any]:
         """The versions and the device of a worker."""
-        if not self.client.nthreads():
-            _log.warning("%s has no worker yet; waiting for one", self.client.scheduler.address)
         return self._submit(describe_machine).result()
 
     def compute(
@@ -76,14 +75,38 @@ class Cluster:
             blocks, compile_seconds, compilations = future.result()
             future.release()
             finished.update(itertools.islice(tasks, 1))
-            for block in blocks:
-                writer.add(block)
-                advance(len(block["run"]))
+            while blocks:  # each is dropped before the next task's are fetched
+                advance(len(blocks[0]["run"]))
+                writer.add(blocks.pop(0))
             now = time.perf_counter()
             writer.add_timing(
                 compile_seconds=compile_seconds, run_seconds=now - last, compilations=compilations
             )
             last = now
+
+
+async def _watch(client: Any) -> None:
+    """Say why the study waits, where Dask would wait in silence."""
+    import asyncio
+
+    address, had_workers, said_none, said_paused = client.scheduler.address, False, False, set[str]()
+    while client.scheduler is not None:
+        with contextlib.suppress(OSError):  # whoever waits for a task reports a lost scheduler
+            workers = (await client.scheduler.identity())["workers"]
+            if not workers and not said_none:
+                _log.warning(
+                    "%s has no worker %s; waiting for one", address, "left" if had_workers else "yet"
+                )
+            had_workers, said_none = had_workers or bool(workers), not workers
+            paused = {name for name, facts in workers.items() if facts.get("status") == "paused"}
+            if new := sorted(paused - said_paused):
+                _log.warning(
+                    "the worker %s has paused near its memory limit of %.2g GiB, so %d of %d take no work; "
+                    "restart it with a higher --memory-limit, or with --memory-limit 0 for none",
+                    *(new[0], (workers[new[0]]["memory_limit"] or 0) / 2**30, len(paused), len(workers)),
+                )
+            said_paused |= paused
+        await asyncio.sleep(_WATCH_SECONDS)
 
 
 @contextlib.contextmanager
@@ -99,6 +122,9 @@ def connect(address: str) -> Iterator[Cluster]:
         client = distributed.Client(address.strip(), timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    import asyncio
+
+    watching = asyncio.run_coroutine_threadsafe(_watch(client), client.loop.asyncio_loop)
     try:
         yield Cluster(client)
     except distributed.KilledWorker:
@@ -106,4 +132,5 @@ def connect(address: str) -> Iterator[Cluster]:
     except (concurrent.futures.CancelledError, distributed.comm.CommClosedError):
         raise RuntimeError(f"lost the scheduler at {address}; finished runs are kept") from None
     finally:
+        watching.cancel()
         client.close()

@@ -3,10 +3,13 @@
 import contextlib
 import importlib
 import json
+import logging
 import os
+import re
 import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -135,12 +138,56 @@ def test_workers_with_other_versions_are_refused(cluster, monkeypatch):
         dj.run("rpso", PROBLEM, runs=1, scheduler=cluster.address)
 
 
+@contextlib.contextmanager
+def warned_of(text):
+    """An event that is set once a warning has this text."""
+    heard, handler, log = threading.Event(), logging.Handler(), logging.getLogger("dynopt_jax")
+    handler.emit = lambda record: text in record.getMessage() and heard.set()
+    log.addHandler(handler)
+    try:
+        yield heard
+    finally:
+        log.removeHandler(handler)
+
+
+def test_a_worker_that_pauses_for_memory_is_named_once(small, cluster, monkeypatch, caplog):
+    def limit_memory(dask_worker, limit):
+        dask_worker.memory_manager.memory_limit = limit
+
+    def relieve():
+        heard.wait(60)
+        client.run(limit_memory, limit=2**50)
+
+    monkeypatch.setattr(cluster_module, "_WATCH_SECONDS", 0.05)
+    with distributed.Client(cluster.address, set_as_default=False) as client, warned_of("paused") as heard:
+        client.run(limit_memory, limit=2**20)
+        while any(worker["status"] != "paused" for worker in client.scheduler_info()["workers"].values()):
+            time.sleep(0.05)
+        relief = threading.Thread(target=relieve)
+        relief.start()
+        assert small(runs=1, scheduler=cluster.address).info["complete"]
+        relief.join()
+    assert len(re.findall(r"the worker tcp://127.0.0.1:\d+ has paused.*--memory-limit", caplog.text)) == 1
+
+
 def test_an_address_without_a_scheduler_is_named(monkeypatch):
     monkeypatch.setattr(cluster_module, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(ValueError, match="cannot reach a Dask scheduler"):
             dj.run("rpso", PROBLEM, scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
+
+
+def test_losing_every_worker_gets_a_warning(cluster, monkeypatch):
+    monkeypatch.setattr(cluster_module, "_WATCH_SECONDS", 0.05)
+    with warned_of("has no worker") as heard, cluster_module.connect(cluster.address) as connected:
+        connected.describe_machine()
+        assert not heard.is_set()
+        for process in cluster.workers:
+            process.kill()
+        assert heard.wait(60)
+    cluster.scheduler.kill()
+    cluster.scheduler.wait()
 
 
 def test_a_lost_scheduler_is_named_and_finished_runs_are_kept(small, cluster, runs, tmp_path, monkeypatch):
