@@ -5,7 +5,7 @@ import functools
 import itertools
 import json
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ from benchmarks_jax import fields
 from benchmarks_jax.config import Config
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core.contracts import Algorithm
+from dynopt_jax.core.keys import Seed
 from dynopt_jax.core.specs import build
-from dynopt_jax.engine.cell import Cell, Runs
+from dynopt_jax.engine.cell import Cell, CurvePoints, Precision, Runs
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.tracing import Traced, Tracer
 from dynopt_jax.engine.user_code import is_built_in
@@ -25,11 +26,24 @@ from dynopt_jax.studies.store import SETTINGS
 DEFAULT_RUNS = 30
 MAX_CELLS = 10_000
 MAX_RESULT_BYTES = 8 * 2**30
+_SETTING_TYPES = {"runs": Runs, "seed": Seed, "precision": Precision, "curve_points": CurvePoints}
+_MEASURES = 8  # numbers per run, beside its curve
 
 
-class Labelled(NamedTuple):
-    label: str
-    config: Any
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labelled:
+    """A configuration and its label, each made when it is first needed: thousands take seconds."""
+
+    given_label: str | None
+    make: Callable[[], Any]
+
+    @functools.cached_property
+    def config(self) -> Any:
+        return self.make()
+
+    @functools.cached_property
+    def label(self) -> str:
+        return self.given_label or str(self.config)
 
 
 class Crossing(NamedTuple):
@@ -112,49 +126,92 @@ class Study:
         """Raise a one-line error if a cell cannot run or the results cannot be held. Nothing compiles."""
         size = self.runs * sum(_bytes_per_run(planned.cell) for planned in self.cells)
         if size > MAX_RESULT_BYTES:
-            advice = "runs, or no trajectories" if self.settings["trajectories"] else "runs or curve_points"
-            raise ValueError(
-                f"the results would take {size / 2**30:,.0f} GiB, and the limit is "
-                f"{MAX_RESULT_BYTES // 2**30} GiB; ask for fewer {advice}"
-            )
+            raise _too_large(size, len(self.cells), self.runs, self.cells[0].cell)
         for planned in self.cells:
             planned.traced  # noqa: B018
 
 
 def _bytes_per_run(cell: Cell) -> int:
-    numbers = min(cell.curve_points, cell.problem.budget) + 8
+    numbers = min(cell.curve_points, cell.problem.budget) + _MEASURES
     if cell.trajectories:
         with scope(cell.precision):
             numbers += cell.problem.budget * (np.size(cell.problem.box[0]) + 1)
     return numbers * (8 if cell.precision == "float64" else 4)
 
 
+def _too_large(size: float, cells: int, runs: int, example: Cell) -> ValueError:
+    advice = "fewer runs or cells"
+    points = MAX_RESULT_BYTES // (runs * cells * np.dtype(example.precision).itemsize) - _MEASURES
+    if example.trajectories:
+        advice += ", or no trajectories"
+    elif points >= 0:
+        advice += f", or curve_points={points}"
+    return ValueError(
+        f"the results would take about {size / 2**30:,.1f} GiB, and the limit is "
+        f"{MAX_RESULT_BYTES // 2**30} GiB; ask for {advice}"
+    )
+
+
+def require_fit(crossings: Sequence[Crossing], runs: int, **settings: Any) -> None:
+    """Refuse too many cells or results as soon as that is sure. `Study.check` has the last word."""
+
+    @functools.cache
+    def likeness(entry: Labelled) -> int:  # equal for all that `cross` may list once
+        alike = entry.config if is_built_in(entry.config) else entry.label
+        return numbers.setdefault(alike, len(numbers))
+
+    cells, size = _counted(crossings), 0
+    numbers, seen, listed = dict[Any, int](), set[tuple[int, int]](), 0
+    for algorithms, problems in crossings:
+        for problem in problems:
+            cell = Cell(algorithms[0].config, problem.config, **settings)
+            each = runs * _bytes_per_run(cell)
+            for algorithm in algorithms:
+                listed += 1
+                if (pair := (likeness(algorithm), likeness(problem))) not in seen:
+                    seen.add(pair)
+                    size += each
+                if size > MAX_RESULT_BYTES:
+                    raise _too_large(size * cells / listed, cells, runs, cell)
+
+
+def checked_settings(**given: Any) -> dict[str, Any]:
+    """`runs` and the other settings, each in its type and within its limits."""
+    return {name: fields.check(name, _SETTING_TYPES.get(name, Any), value) for name, value in given.items()}
+
+
 def study_of(algorithms: Any, problems: Any, *, runs: int = DEFAULT_RUNS, **settings: Any) -> Study:
     """Every algorithm on every problem, each given as to `labelled`."""
+    runs = checked_settings(runs=runs, **settings)["runs"]
     crossing = Crossing(labelled(algorithms, Algorithm), labelled(problems, Problem))
+    require_fit([crossing], runs, **settings)
     return Study(cells=cross([crossing], **settings), runs=runs)
 
 
 def labelled(given: Any, kind: type[Config]) -> list[Labelled]:
     """One configuration or spec, several, or a dict from labels to them."""
-    what = kind.__name__.lower()
     pairs: Iterable[tuple[Any, Any]] = [(None, given)]
     if isinstance(given, Mapping):
         pairs = given.items()
     elif isinstance(given, Iterable) and not isinstance(given, str | bytes):
         pairs = ((None, item) for item in given)
-    found = []
-    for label, item in pairs:
-        config = build(item, kind) if isinstance(item, str) else item
-        if isinstance(config, type) and issubclass(config, kind):
-            raise TypeError(f"{what} must be an instance: write {config.__name__}()")
-        if not isinstance(config, kind):
-            raise TypeError(f"{what} must be a name or an instance of {kind.__name__}, got {config!r}")
-        found.append(Labelled(str(config) if label is None else checked_label(label), config))
-        require_few(len(found))
-    if not found:
-        raise ValueError(f"a study needs at least one {what}")
-    return found
+    listed = list(itertools.islice(pairs, MAX_CELLS + 1))  # it may have no end
+    require_few(len(given) if len(listed) > MAX_CELLS and isinstance(given, Sized) else len(listed))
+    if not listed:
+        raise ValueError(f"a study needs at least one {kind.__name__.lower()}")
+    return [
+        Labelled(None if label is None else checked_label(label), functools.partial(_config, item, kind))
+        for label, item in listed
+    ]
+
+
+def _config(item: Any, kind: type[Config]) -> Any:
+    what, config = kind.__name__.lower(), build(item, kind) if isinstance(item, str) else item
+    if isinstance(config, type) and issubclass(config, kind):
+        raise TypeError(f"{what} must be an instance: write {config.__name__}()")
+    if not isinstance(config, kind):
+        raise TypeError(f"{what} must be a name or an instance of {kind.__name__}, got {config!r}")
+    return config
 
 
 def checked_label(label: Any) -> str:
@@ -170,18 +227,21 @@ def require_few(cells: int) -> None:
         raise ValueError(f"a study has at most {MAX_CELLS:,} cells, got {cells:,}")
 
 
+def _counted(crossings: Sequence[Crossing]) -> int:
+    require_few(cells := sum(len(algorithms) * len(problems) for algorithms, problems in crossings))
+    return cells
+
+
 def cross(crossings: Sequence[Crossing], **settings: Any) -> tuple[PlannedCell, ...]:
     """The cells, problem by problem. One that several crossings name is listed once."""
-    require_few(sum(len(algorithms) * len(problems) for algorithms, problems in crossings))
+    _counted(crossings)
     tracer, cells = Tracer(), dict[tuple[str, str], Cell]()
     algorithms, problems = dict[str, Any](), dict[str, Any]()
     for crossing in crossings:
         for problem, algorithm in itertools.product(crossing.problems, crossing.algorithms):
             cell = Cell(algorithm.config, problem.config, **settings)
-            for what, named, (label, config) in (
-                ("algorithm", algorithms, algorithm),
-                ("problem", problems, problem),
-            ):
+            for what, named, entry in ("algorithm", algorithms, algorithm), ("problem", problems, problem):
+                label, config = entry.label, entry.config
                 first = named.setdefault(label, config)
                 if first is not config and first != config and not _alike(tracer, cell, {what: first}):
                     raise ValueError(

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dynopt_jax.core.disk import read_text
+from dynopt_jax.core.disk import MAX_FILE_BYTES, read_text
 
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 50
@@ -28,7 +28,7 @@ def _names(line: str, delimiter: str) -> list[str]:
 
 def read_sheet(path: Path, columns: Sequence[str]) -> Sheet:
     """The rows below the header, which is the first line that names the most of `columns`."""
-    lines = read_text(path, windows=True).split("\n")
+    lines = read_text(path, windows=True, max_bytes=MAX_FILE_BYTES).split("\n")
     stated = re.match(r'"?sep=(.)', lines[0], re.IGNORECASE)
     delimiters = (stated[1] if stated and stated[1] != '"' else "") + _DELIMITERS
     start, delimiter = max(

@@ -64,6 +64,22 @@ def test_grids_reach_into_nested_tables(read):
     assert searches == ["es", DirectedSearch(step=1), DirectedSearch(step=2)]
 
 
+def test_a_list_of_labels_gives_each_point_of_a_grid_its_own(read):
+    cells = read(TEXT.replace('"R"', '["low", "high"]')).cells[1:3]
+    assert [(cell.algorithm, cell.cell.algorithm.restart) for cell in cells] == [("low", 0.1), ("high", 0.2)]
+
+
+def test_backslashes_that_spoil_a_title_get_a_warning(read, caplog):
+    assert read(TEXT.replace('"Größe"', r"'$\theta$'")).title == r"$\theta$" and not caplog.text
+    read(TEXT.replace("Größe", r"$\theta$"))
+    assert "backslash" in caplog.text
+
+
+def test_a_list_that_no_part_takes_is_checked_too(read):
+    with pytest.raises(ValueError, match="algorithm 1: unknown algorithm 'rsop'"):
+        read('algorithms = "rsop"\n[[part]]\nname = "own"\nalgorithms = "rpso"\nproblems = "mpb"')
+
+
 def test_flags_override(read):
     study = read(runs="7", seed="0", algorithms=["rpso:c1=1"])
     assert (study.runs, study.settings["seed"]) == (7, 0)
@@ -102,8 +118,15 @@ MISTAKES = {
     "algorithm 1: expected": 'algorithms = [3]\nproblems = ["mpb"]',
     "two different algorithms have the label 'rpso'": TEXT.replace('"Slow"', '"rpso"'),
     "two parts are named 'main'": TEXT.replace('"slow"', '"main"'),
+    "algorithm 2: label lists 3 for a grid of 2": TEXT.replace('"R"', '["a", "b", "c"]'),
+    "label lists 0 for a grid of 1": TEXT.replace('"Slow"', "[]"),
+    "label must be text": TEXT.replace('"R"', '{ a = "b" }'),
+    "published is read as 'C:.*backslash": r'published = "C:\new\table.csv"' + "\n" + TEXT,
+    "line 1.*backslash": r'published = "C:\Users\me\paper.csv"' + "\n" + TEXT,
+    "line 4.*backslash": TEXT.replace('"R"', r'"$\alpha$"'),
+    "one line of text.*backslash": TEXT.replace('"R"', r'"$\beta$"'),
     "it has no problems": 'algorithms = ["rpso"]',
-    "at most 10,000 cells, got 1,000,000,000": TEXT.replace(
+    "at most 10,000 cells, got 5,000,000,000": TEXT.replace(
         "shift = [1, 2]", ", ".join(f"{key} = {list(range(1, 1001))}" for key in ("shift", "peaks", "upper"))
     ),
 }
