@@ -1,40 +1,35 @@
 """A block of finished runs as named NumPy arrays, in memory and in an .npz file."""
 
+import contextlib
+import io
+import math
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.lib import format as npy
 
 from dynopt_jax.core.disk import replacing
-from dynopt_jax.core.results import CellResult, Trajectories
 
 if TYPE_CHECKING:
     from dynopt_jax.engine.cell import Block, Cell
 
 Arrays = dict[str, np.ndarray]
 
-_METRIC = "metrics."
-_SHARED = ("cell", "curve_evaluations")  # all other arrays have one row per run
-_DESCRIPTION = (
-    "algorithm",
-    "problem",
-    "algorithm_config",
-    "problem_config",
-    "changes",
-    "upkeep",
-    "maximize",
-    "black_box",
-)
+METRIC = "metrics."
+SHARED = ("cell", "curve_evaluations")  # all other arrays have one row per run
+_SMALL_BYTES = 2**14
+_CHUNK_BYTES = 2**20
 
 
 def arrays_of(block: "Block", cell: "Cell", cell_id: str) -> Arrays:
     """What a block's file holds."""
     arrays = {"cell": cell_id, "run": block.runs, "curve_evaluations": cell.curve_evaluations}
     arrays |= {"curve": block.curve, "interval_means": block.interval_means}
-    arrays |= {_METRIC + name: values for name, values in block.metrics.items()}
+    arrays |= {METRIC + name: values for name, values in block.metrics.items()}
     arrays |= block.trajectories._asdict() if block.trajectories else {}
     return {name: np.asarray(values) for name, values in arrays.items()}
 
@@ -51,43 +46,96 @@ def block_files(folder: Path, cell_id: str = "*") -> list[Path]:
     return sorted(folder.glob(f"blocks/{cell_id}/[0-9]*.npz"))
 
 
-def read_block(path: Path) -> Arrays:
+class OnDisk(NamedTuple):
+    """A large array of a sound block. It is read straight into its place, so that it is never held twice."""
+
+    path: Path
+    member: str
+    offset: int
+    shape: tuple[int, ...]
+    fortran_order: bool
+    dtype: np.dtype
+
+    def copy_rows(self, rows: np.ndarray, target: np.ndarray, places: np.ndarray) -> None:
+        """`target[places] = array[rows]`, for `rows` in ascending order and a `target` in C order."""
+        width, item = math.prod(self.shape[1:]), self.dtype.itemsize
+        with (
+            _damage_named(self.path),
+            zipfile.ZipFile(self.path) as archive,
+            archive.open(self.member) as file,
+        ):
+
+            def read(count: int) -> np.ndarray:
+                return np.frombuffer(file.read(count * item), self.dtype, count)
+
+            file.read(self.offset)
+            if self.fortran_order:  # the file has each number of all rows side by side
+                step = max(1, _CHUNK_BYTES // (item * self.shape[0]))
+                for start in range(0, width, step):
+                    columns = np.arange(start, min(start + step, width))
+                    index = np.unravel_index(columns, self.shape[1:], order="F")
+                    piece = read(len(columns) * self.shape[0]).reshape(len(columns), -1).T
+                    target[(places[:, None], *index)] = piece[rows]
+                return
+            flat, step = target.reshape(len(target), width), _CHUNK_BYTES // item
+            place_of = dict(zip(rows.tolist(), places.tolist(), strict=True))
+            for row in range(rows[-1] + 1):
+                for start in range(0, width, step):
+                    piece = read(min(step, width - start))
+                    if row in place_of:
+                        flat[place_of[row], start : start + step] = piece
+
+
+Stored = dict[str, Any]  # as `Arrays`, but the curves and trajectories may be `OnDisk`
+
+
+def read_block(path: Path) -> Stored:
     """The arrays, or a ValueError that names the file if it is damaged."""
-    try:
-        # np.load leaves the end of an array unread, and with it the checksum, if its header is damaged.
-        with zipfile.ZipFile(path) as archive:
-            if (broken := archive.testzip()) is not None:
-                raise ValueError(f"wrong checksum for {broken}")
-            names = [name.removesuffix(".npy") for name in archive.namelist()]
-        with np.load(path, allow_pickle=False) as file:
-            arrays = {name: file[name] for name in names}
+    with _damage_named(path), zipfile.ZipFile(path) as archive:
+        arrays = {
+            info.filename.removesuffix(".npy"): _member(path, archive, info) for info in archive.filelist
+        }
         if str(arrays["cell"]) != path.parent.name:
             raise ValueError("it belongs to another cell")
-        rows = {values.shape[:1] for name, values in arrays.items() if name not in _SHARED}
+        rows = {values.shape[:1] for name, values in arrays.items() if name not in SHARED}
         if rows != {arrays["run"].shape} or arrays["curve"].shape[1:] != arrays["curve_evaluations"].shape:
             raise ValueError("its arrays differ in length")
+    return arrays
+
+
+def _member(path: Path, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray | OnDisk:
+    """Every byte is read before any is believed, since only the last one brings up the checksum."""
+    with archive.open(info) as file:
+        head = io.BytesIO(file.read(_CHUNK_BYTES))
+        while file.read(_CHUNK_BYTES):
+            pass
+    if info.file_size <= _SMALL_BYTES:
+        return npy.read_array(head, allow_pickle=False)
+    read_header = npy.read_array_header_1_0 if npy.read_magic(head) == (1, 0) else npy.read_array_header_2_0
+    shape, fortran_order, dtype = read_header(head)
+    if dtype.hasobject or head.tell() + math.prod(shape) * dtype.itemsize != info.file_size:
+        raise ValueError(f"{info.filename} is not an array of numbers of its stated size")
+    if len(shape) > 1:
+        return OnDisk(path, info.filename, head.tell(), shape, fortran_order, dtype)
+    with archive.open(info) as file:
+        return npy.read_array(file, allow_pickle=False)
+
+
+@contextlib.contextmanager
+def _damage_named(path: Path) -> Iterator[None]:
+    try:
+        yield
     except PermissionError:
         raise
     except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} is damaged ({error})") from None
-    return arrays
 
 
-def assemble(record: dict[str, Any], blocks: Sequence[Arrays]) -> CellResult:
-    """The runs below `record["runs"]`, in order and each once."""
-    runs, rows = np.unique(np.concatenate([block["run"] for block in blocks]), return_index=True)
-    wanted = runs < record["runs"]
-
-    def column(name: str) -> np.ndarray:
-        return np.concatenate([block[name] for block in blocks])[rows[wanted]]
-
-    names = [name for name in blocks[0] if name.startswith(_METRIC) and all(name in b for b in blocks)]
-    return CellResult(
-        **{name: record[name] for name in _DESCRIPTION},
-        runs=runs[wanted],
-        metrics={name.removeprefix(_METRIC): column(name) for name in names},
-        curve_evaluations=blocks[0]["curve_evaluations"],
-        curve=column("curve"),
-        interval_means=column("interval_means") if all("interval_means" in b for b in blocks) else None,
-        trajectories=Trajectories(*map(column, Trajectories._fields)) if "points" in blocks[0] else None,
-    )
+def first_rows(values: np.ndarray | OnDisk, count: int) -> np.ndarray:
+    """At most `count` of them, in memory."""
+    if not isinstance(values, OnDisk):
+        return values[:count]
+    rows = np.arange(min(count, values.shape[0]))
+    found = np.empty((len(rows), *values.shape[1:]), values.dtype)
+    values.copy_rows(rows, found, rows)
+    return found

@@ -7,16 +7,15 @@ library traces it differently, or if version 0.1 wrote the folder. Then stored r
 import dataclasses
 import logging
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dynopt_jax.studies import machine
-from dynopt_jax.studies.blocks import Arrays, block_files, read_block
+from dynopt_jax.studies.blocks import Stored, block_files, read_block
 from dynopt_jax.studies.plan import PlannedCell, Study
 from dynopt_jax.studies.released_ids import had_other_rules, released_id
 from dynopt_jax.studies.repeating import Agreement, agreements
-from dynopt_jax.studies.resuming import option_that_differs, refusal
+from dynopt_jax.studies.resuming import Record, option_that_differs, refusal
 
-Record = dict[str, Any]  # a cell's entry in study.json
 _log = logging.getLogger(__name__)
 
 
@@ -136,7 +135,7 @@ def _repeated(folder: Path, claims: list[_Claim]) -> dict[PlannedCell, Agreement
     return {planned: found[planned.traced] for planned in stored}
 
 
-def _a_block(folder: Path, cell_id: str) -> Arrays | None:
+def _a_block(folder: Path, cell_id: str) -> Stored | None:
     for path in block_files(folder, cell_id):
         try:
             return read_block(path)

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dynopt_jax.engine.cell import Block
+from dynopt_jax.engine.cell import Block, Cell
 from dynopt_jax.engine.execute import execute
 from dynopt_jax.engine.stopwatch import Stopwatch
 from dynopt_jax.engine.tracing import Traced
-from dynopt_jax.studies.blocks import Arrays
+from dynopt_jax.studies.blocks import Stored, first_rows
 
 _RUNS = 4
 _EARLY = 2000  # evaluations, within which rounding has not yet sent a search another way
@@ -22,12 +22,12 @@ class Agreement(enum.Enum):
     NONE = enum.auto()
 
 
-def agreements(stored: Mapping[Traced, Arrays]) -> dict[Traced, Agreement]:
+def agreements(stored: Mapping[Traced, Stored]) -> dict[Traced, Agreement]:
     """How each cell agrees with the first runs of one of its stored blocks."""
     first, found = _computed(stored), {}
     for traced, arrays in stored.items():
         columns = {name.removeprefix("metrics."): arrays[name][:_RUNS] for name in arrays if "." in name}
-        old = first[traced]._replace(metrics=columns, curve=arrays["curve"][:_RUNS])
+        old = first[traced]._replace(metrics=columns, curve=first_rows(arrays["curve"], _RUNS))
         found[traced] = _agreement(traced, old, first[traced])
     doubtful = {t: stored[t] for t, agreement in found.items() if t.opaque and agreement != Agreement.FULL}
     for traced, again in _computed(doubtful).items():
@@ -36,10 +36,15 @@ def agreements(stored: Mapping[Traced, Arrays]) -> dict[Traced, Agreement]:
     return found
 
 
-def _computed(stored: Mapping[Traced, Arrays]) -> dict[Traced, Block]:
+def _computed(stored: Mapping[Traced, Stored]) -> dict[Traced, Block]:
+    def keep(cell: Cell, block: Block) -> None:
+        # Copies of the little that is compared, since a view would hold on to the device's memory.
+        metrics = {name: np.array(values) for name, values in block.metrics.items()}
+        pieces[id(cell)].append(Block(block.runs, metrics, np.array(block.curve), np.zeros(0), None))
+
     pieces: dict[int, list[Block]] = {id(traced.cell): [] for traced in stored}
     jobs = [(traced, arrays["run"][:_RUNS]) for traced, arrays in stored.items()]
-    execute(jobs, lambda cell, block: pieces[id(cell)].append(block), Stopwatch())
+    execute(jobs, keep, Stopwatch())
     return {traced: _joined(pieces[id(traced.cell)], runs) for traced, runs in jobs}
 
 

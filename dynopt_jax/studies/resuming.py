@@ -4,12 +4,16 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from dynopt_jax.studies.blocks import block_files
+from dynopt_jax.studies.listed import Listed, has_rows
 from dynopt_jax.studies.store import FILES, NewerFormatError, read_manifest
 
 if TYPE_CHECKING:
     from dynopt_jax.studies.plan import Study
 
+Record = dict[str, Any]  # a cell's entry in study.json
 _log = logging.getLogger(__name__)
 
 
@@ -28,7 +32,31 @@ def earlier_manifest(folder: Path, study: "Study") -> dict[str, Any] | None:
             raise ValueError(f"{error}; its files would be overwritten, so use another folder") from None
         _log.warning("%s; it is written again from the blocks", error)
         return None
-    return manifest if stored or manifest.get("complete") else None
+    return manifest if stored or manifest.get("complete") or has_rows(folder) else None
+
+
+def split_by_runs(folder: Path, earlier: dict[str, Any]) -> tuple[list[Record], list[Record]]:
+    """The folder's cells that have runs to protect, and those that were only planned."""
+    records = earlier["cells"]
+    begun = {path.parent.name for path in block_files(folder)}
+    if earlier.get("complete") or all(record["id"] in begun for record in records):
+        return records, []
+    listed = Listed(folder, records, {})
+    begun |= {record["id"] for record in records if listed.strange or len(listed.runs(record["id"]))}
+    return [r for r in records if r["id"] in begun], [r for r in records if r["id"] not in begun]
+
+
+def still_planned(planned: list[Record], study: "Study", kept: list[Record]) -> list[Record]:
+    """Cells without a run bind no later study. They stay only while its file names them in another part."""
+    others = {cell.labels for cell in study.related} - {(r["algorithm"], r["problem"]) for r in kept}
+    ids = {record["id"] for record in kept}
+    return [r for r in planned if (r["algorithm"], r["problem"]) in others and r["id"] not in ids]
+
+
+def runs_to_hold(asked: int, stored: np.ndarray) -> int:
+    """What is asked for, and the stored runs that follow without a gap. A larger, earlier wish lapses."""
+    later = stored[stored >= asked]
+    return asked + int(np.count_nonzero(later == np.arange(asked, asked + len(later))))
 
 
 def require_settings(folder: Path, earlier: dict[str, Any], study: "Study") -> None:

@@ -3,15 +3,16 @@
 import json
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import pydantic
 
-from dynopt_jax.core.disk import read_text
-from dynopt_jax.core.results import CellResult, Results
-from dynopt_jax.studies.blocks import Arrays, assemble, block_files, read_block
+from dynopt_jax.core.disk import read_text, shown
+from dynopt_jax.core.results import Results
+from dynopt_jax.studies.blocks import Stored, block_files, read_block
+from dynopt_jax.studies.gathering import Gathered, runs_in
 
 FORMAT = 1
 FILES = ("study.json", "runs.csv", "summary.csv")  # beside the blocks
@@ -67,7 +68,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     """What study.json holds."""
     path = folder / "study.json"
     if not path.is_file():
-        raise ValueError(f"{folder} holds no results: there is no {path}")
+        raise ValueError(f"{shown(folder)} holds no results: it has no study.json")
     try:
         manifest = json.loads(read_text(path))
         if isinstance(manifest, dict) and isinstance(found := manifest.get("format"), int) and found > FORMAT:
@@ -81,12 +82,6 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def collect(records: Sequence[dict[str, Any]], blocks: Mapping[str, list[Arrays]]) -> tuple[CellResult, ...]:
-    """The cells that have finished runs."""
-    cells = (assemble(record, blocks[record["id"]]) for record in records if blocks.get(record["id"]))
-    return tuple(cell for cell in cells if len(cell.runs))
-
-
 def load(folder: str | os.PathLike[str]) -> Results:
     """Read the results that `dj.run(..., out=folder)` or `dynopt run --out` wrote.
 
@@ -95,17 +90,26 @@ def load(folder: str | os.PathLike[str]) -> Results:
     """
     path = Path(folder).expanduser()
     manifest = read_manifest(path)
-    blocks: dict[str, list[Arrays]] = {record["id"]: [] for record in manifest["cells"]}
-    for cell_id, found in blocks.items():
-        for file in block_files(path, cell_id):
-            try:
-                found.append(read_block(file))
-            except ValueError as error:
-                _log.warning("%s; its runs are left out", error)
-    cells = collect(manifest["cells"], blocks)
-    finished, wanted = sum(len(c.runs) for c in cells), sum(record["runs"] for record in manifest["cells"])
-    if not finished:
-        raise ValueError(f"{path} has no finished runs; run the study again to compute them")
+    records, gathered = manifest["cells"], {}
+    for cell_id in dict.fromkeys(record["id"] for record in records):
+        blocks = list(_sound_blocks(path, cell_id))
+        gathered[cell_id] = Gathered(runs_in(blocks), blocks)
+    cells = tuple(gathered[r["id"]].result(r) for r in records if len(gathered[r["id"]].runs))
+    if not cells:
+        advice = "run the study again to compute them"
+        if not (path / "blocks").is_dir():
+            advice = f"if it is a copy, it lacks the folder blocks; otherwise {advice}"
+        raise ValueError(f"{path} has no finished runs; {advice}")
+    finished = sum(int((gathered[record["id"]].runs < record["runs"]).sum()) for record in records)
+    wanted = sum(record["runs"] for record in records)
     if finished < wanted:
         _log.warning("%s has %d of its %d runs; run the study again to finish it", path, finished, wanted)
     return Results(cells=cells, info=manifest | {"complete": finished == wanted})
+
+
+def _sound_blocks(folder: Path, cell_id: str) -> Iterator[Stored]:
+    for path in block_files(folder, cell_id):
+        try:
+            yield read_block(path)
+        except ValueError as error:
+            _log.warning("%s; its runs are left out", error)

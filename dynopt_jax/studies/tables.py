@@ -2,17 +2,17 @@
 
 import csv
 import io
+import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dynopt_jax.core.disk import replacing
-from dynopt_jax.core.results import CellResult
 
-_PROTOCOL = ("changes", "upkeep", "black_box")
+PROTOCOL = ("changes", "upkeep", "black_box")
 
 
 class Summary(NamedTuple):
@@ -32,27 +32,47 @@ class Summary(NamedTuple):
         return cls(len(known), mean, std, std / math.sqrt(max(len(known), 1)))
 
 
-def write_tables(folder: Path, cells: Sequence[CellResult]) -> None:
+class Measured(NamedTuple):
+    """What the tables say of a cell.
+
+    Attributes:
+        record: its entry in study.json.
+        summaries: by measure, to stand in for those of `metrics`.
+    """
+
+    record: dict[str, Any]
+    runs: np.ndarray
+    metrics: dict[str, np.ndarray]
+    summaries: dict[str, Summary] | None = None
+
+
+def write_tables(folder: Path, cells: Sequence[Measured]) -> None:
     """Write both files."""
     _write(folder / "runs.csv", _run_rows(cells))
     _write(folder / "summary.csv", _summary_rows(cells))
 
 
-def _run_rows(cells: Sequence[CellResult]) -> Iterator[Sequence[Any]]:
+def labels_of(record: dict[str, Any]) -> tuple[str, str]:
+    """As the tables have them."""
+    return _field(record["algorithm"]), _field(record["problem"])
+
+
+def _run_rows(cells: Sequence[Measured]) -> Iterator[Sequence[Any]]:
     names = list(dict.fromkeys(name for cell in cells for name in cell.metrics))
-    yield ["algorithm", "problem", "run", *names, *_PROTOCOL]
-    for cell in cells:
-        columns = [cell.metrics.get(name, np.full(len(cell.runs), np.nan)).tolist() for name in names]
-        protocol = [getattr(cell, name) for name in _PROTOCOL]
-        for numbers in zip(cell.runs.tolist(), *columns, strict=True):
-            yield [cell.algorithm, cell.problem, *numbers, *protocol]
+    yield ["algorithm", "problem", "run", *names, *PROTOCOL]
+    for record, runs, metrics, _ in cells:
+        columns = [metrics.get(name, np.full(len(runs), np.nan)).tolist() for name in names]
+        protocol = [record[name] for name in PROTOCOL]
+        for numbers in zip(runs.tolist(), *columns, strict=True):
+            yield [record["algorithm"], record["problem"], *numbers, *protocol]
 
 
-def _summary_rows(cells: Sequence[CellResult]) -> Iterator[Sequence[Any]]:
+def _summary_rows(cells: Sequence[Measured]) -> Iterator[Sequence[Any]]:
     yield ["algorithm", "problem", "measure", *Summary._fields]
-    for cell in cells:
-        for name, values in cell.metrics.items():
-            yield [cell.algorithm, cell.problem, name, *Summary.of(values)]
+    for record, _, metrics, summaries in cells:
+        summaries = summaries or {name: Summary.of(values) for name, values in metrics.items()}
+        for name, summary in summaries.items():
+            yield [record["algorithm"], record["problem"], name, *summary]
 
 
 def _field(value: Any) -> Any:
@@ -61,8 +81,9 @@ def _field(value: Any) -> Any:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def _write(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_field, row) for row in rows)
+def _write(path: Path, rows: Iterator[Sequence[Any]]) -> None:
     with replacing(path) as file:
-        file.write(text.getvalue().encode())
+        while some := list(itertools.islice(rows, 1000)):  # the whole text would outweigh the results
+            text = io.StringIO()
+            csv.writer(text, lineterminator="\n").writerows(map(_field, row) for row in some)
+            file.write(text.getvalue().encode())

@@ -1,7 +1,6 @@
 """Keeping a study's finished runs: in memory, or also in a folder that a later command resumes."""
 
 import contextlib
-import errno
 import json
 import logging
 import time
@@ -13,17 +12,27 @@ import numpy as np
 
 from dynopt_jax.core.disk import PARTIAL, replacing
 from dynopt_jax.core.results import Results
-from dynopt_jax.studies.blocks import Arrays, block_files, read_block, write_block
+from dynopt_jax.studies.blocks import METRIC, Arrays, Stored, block_files, read_block, write_block
+from dynopt_jax.studies.gathering import Gathered, measures_of, runs_in
+from dynopt_jax.studies.listed import Listed, row_count
+from dynopt_jax.studies.locking import locked
 from dynopt_jax.studies.recognizing import provenance, recognize
-from dynopt_jax.studies.resuming import earlier_manifest, merged_cells, require_settings
-from dynopt_jax.studies.store import FILES, FORMAT, collect
-from dynopt_jax.studies.tables import write_tables
+from dynopt_jax.studies.resuming import (
+    Record,
+    earlier_manifest,
+    merged_cells,
+    require_settings,
+    runs_to_hold,
+    split_by_runs,
+    still_planned,
+)
+from dynopt_jax.studies.store import FILES, FORMAT
+from dynopt_jax.studies.tables import Measured, write_tables
 
 if TYPE_CHECKING:
     from dynopt_jax.studies.plan import Study
 
 _SAVE_SECONDS = 2.0  # study.json lists every cell, so a large grid cannot afford one write per cell
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 _log = logging.getLogger(__name__)
 
 
@@ -33,7 +42,8 @@ class Writer:
     def __init__(self, study: "Study", machine: dict[str, Any]) -> None:
         self.study = study
         self.records = [planned.record(study.runs) for planned in study.cells]
-        self.blocks: dict[str, list[Arrays]] = {record["id"]: [] for record in self.records}
+        runs = np.arange(study.runs, dtype=np.int64)
+        self.gathered = {record["id"]: Gathered(runs) for record in self.records}
         self.manifest: dict[str, Any] = {
             "format": FORMAT,
             "title": study.title,
@@ -48,13 +58,11 @@ class Writer:
 
     def missing(self, cell_id: str) -> np.ndarray:
         """The numbers of the cell's runs that are still to be computed."""
-        needed = np.ones(self.study.runs, bool)
-        for block in self.blocks[cell_id]:
-            needed[block["run"][block["run"] < self.study.runs]] = False
-        return np.flatnonzero(needed)
+        return self.gathered[cell_id].missing()
 
     def add(self, block: Arrays) -> None:
-        self.blocks[str(block["cell"])].append(block)
+        """The block may be a view of a device's memory, so nothing of it is kept but copies."""
+        self.gathered[str(block["cell"])].add(block)
 
     def add_timing(self, **timing: float) -> None:
         for name in self.manifest["timing"]:
@@ -63,35 +71,86 @@ class Writer:
     def results(self) -> Results:
         """What the study asked for, which may be less than a folder holds."""
         asked = {"complete": True, "runs": self.study.runs, "cells": self.records}
-        return Results(cells=collect(self.records, self.blocks), info=self.manifest | asked)
+        cells = tuple(self.gathered[record["id"]].result(record) for record in self.records)
+        return Results(cells=cells, info=self.manifest | asked)
 
 
 class FolderWriter(Writer):
     """Also writes each block as it comes, and starts from those that the folder holds."""
 
     def __init__(self, study: "Study", machine: dict[str, Any], folder: Path, *, here: bool) -> None:
-        earlier, traces = earlier_manifest(folder, study), dict[str, Any]()
+        earlier, traces, given = earlier_manifest(folder, study), dict[str, Any](), study
         if earlier is not None:
             require_settings(folder, earlier, study)
-            study, traces = recognize(folder, earlier, study)
+            begun, planned = split_by_runs(folder, earlier)
+            study, traces = recognize(folder, earlier | {"cells": begun}, study)
         super().__init__(study, machine)
-        self.folder = folder
+        self.folder, self._warned = folder, set[str]()
         traces = {p.id: provenance(p, here=here) for p in study.cells if p.id not in traces} | traces
-        records = self.records if earlier is None else merged_cells(folder, earlier, study)
+        records = self.records
+        if earlier is not None:
+            records = merged_cells(folder, earlier | {"cells": begun}, study)
+            records += still_planned(planned, given, records)
         self.manifest["cells"] = [
-            record | {"trace": traces[record["id"]]} if record["id"] in traces else record
-            for record in records
+            record | ({"trace": traces[record["id"]]} if record["id"] in traces else {}) for record in records
         ]
         own = (path for name in FILES for path in folder.glob(f"{name}*{PARTIAL}"))
         for partial in (*own, *folder.glob(f"blocks/*/*.npz*{PARTIAL}")):
             partial.unlink()
-        ids = dict.fromkeys(record["id"] for record in self.manifest["cells"])
-        self.blocks = {cell_id: list(self._sound_blocks(cell_id)) for cell_id in ids}
+        # Of runs that the study does not ask for, only the measures are held, for the tables.
+        self.measures: dict[str, Gathered] = {}
+        for cell_id in dict.fromkeys(record["id"] for record in records):
+            self._take_stored(cell_id)
+        stored = {cell_id: found.runs[found.present] for cell_id, found in self.measures.items()}
+        self.listed = self._read_tables(earlier, stored)
+        for record in self.manifest["cells"]:
+            self._settle_runs(record, stored[record["id"]])
+        self.manifest["runs"] = max(record["runs"] for record in self.manifest["cells"])
         if earlier is not None:
             self._carry_over(earlier, machine)
         self._save_manifest()
 
-    def _sound_blocks(self, cell_id: str) -> Iterator[Arrays]:
+    def _take_stored(self, cell_id: str) -> None:
+        blocks = list(self._sound_blocks(cell_id))
+        runs = runs_in(blocks)
+        if asked := self.gathered.get(cell_id):
+            runs = np.union1d(runs, asked.runs)
+            for block in blocks:
+                asked.add(block)
+        self.measures[cell_id] = Gathered(runs, map(measures_of, blocks))
+
+    def _read_tables(self, earlier: dict[str, Any] | None, stored: dict[str, np.ndarray]) -> Listed:
+        records = self.records if earlier is None else earlier["cells"]
+        if earlier is not None and earlier.get("complete"):
+            counts = [len(stored.get(record["id"], ())) for record in records]
+            if counts == [record["runs"] for record in records] and sum(counts) == row_count(self.folder):
+                records = []  # the blocks have it all
+        return Listed(self.folder, records, stored)
+
+    def _settle_runs(self, record: Record, stored: np.ndarray) -> None:
+        """Set how many runs make the cell complete, and tell what the folder is left with."""
+        name, listed = f"{record['algorithm']} on {record['problem']}", self.listed.runs(record["id"])
+        known, asked = np.union1d(stored, listed), record["id"] in self.gathered
+        if asked:
+            before, record["runs"] = record["runs"], runs_to_hold(self.study.runs, known)
+            if before > record["runs"] and known.size and known[-1] >= record["runs"]:
+                self._warn_once(
+                    "%s keeps runs of %s up to number %d, with gaps; ask for %d runs to fill them",
+                    *(self.folder, name, known[-1], known[-1] + 1),
+                )
+        if np.setdiff1d(listed[listed >= (self.study.runs if asked else 0)], stored).size:
+            self._warn_once(
+                "%s lacks blocks for runs that its tables list, such as of %s. The rows are kept, but "
+                "dj.load and reports need the blocks: copy them there, or run the whole study again",
+                *(self.folder, name),
+            )
+
+    def _warn_once(self, message: str, *arguments: Any) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            _log.warning(message, *arguments)
+
+    def _sound_blocks(self, cell_id: str) -> Iterator[Stored]:
         for path in block_files(self.folder, cell_id):
             try:
                 yield read_block(path)
@@ -104,7 +163,6 @@ class FolderWriter(Writer):
         self.manifest |= {
             n: self.manifest[n] or earlier.get(n, self.manifest[n]) for n in ("title", "published")
         }
-        self.manifest["runs"] = max(record["runs"] for record in self.manifest["cells"])
         others = self.manifest["resumed_on"] = earlier.get("resumed_on", [])
         known = [{name: earlier[name] for name in machine}, *others]
         if machine not in known and any(len(self.missing(record["id"])) for record in self.records):
@@ -116,6 +174,7 @@ class FolderWriter(Writer):
     def add(self, block: Arrays) -> None:
         write_block(self.folder, block)
         super().add(block)
+        self.measures[str(block["cell"])].add(measures_of(block))
 
     def add_timing(self, **timing: float) -> None:
         super().add_timing(**timing)
@@ -129,36 +188,17 @@ class FolderWriter(Writer):
 
     def finish(self) -> None:
         """Bring the tables and study.json up to date with the blocks."""
-        cells = collect(self.manifest["cells"], self.blocks)
-        write_tables(self.folder, cells)
-        wanted = sum(record["runs"] for record in self.manifest["cells"])
-        self.manifest["complete"] = sum(len(cell.runs) for cell in cells) == wanted
+        cells = []
+        for record in self.manifest["cells"]:
+            runs, columns = self.measures[record["id"]].finished()
+            cells.append(
+                Measured(record, runs, {name.removeprefix(METRIC): columns[name] for name in columns})
+            )
+        write_tables(self.folder, self.listed.joined(cells))
+        self.manifest["complete"] = all(
+            bool(np.count_nonzero(cell.runs < cell.record["runs"]) == cell.record["runs"]) for cell in cells
+        )
         self._save_manifest()
-
-
-@contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Have the folder to ourselves. The system frees the lock however the process ends."""
-    import filelock
-
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder} is a file; results need a folder")
-    lock = filelock.FileLock(folder / ".lock")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise ValueError(
-            f"another study is writing to {folder}; wait for it, or use another folder"
-        ) from None
-    except (OSError, NotImplementedError) as error:
-        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
-            raise OSError(error.errno, f"cannot write to {folder}: {error.strerror}") from None
-        _log.warning("%s is on a disk without locks; let no other study write to it meanwhile", folder)
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 @contextlib.contextmanager
@@ -173,7 +213,7 @@ def writing(
     if folder is None:
         yield Writer(study, machine)
         return
-    with _locked(folder):
+    with locked(folder):
         writer = FolderWriter(study, machine, folder, here=here)
         try:
             yield writer

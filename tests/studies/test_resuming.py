@@ -1,17 +1,20 @@
+import contextlib
+import dataclasses
 import errno
 import json
 import os
+import shutil
 
 import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from dynopt_jax.studies import runner
+from dynopt_jax.studies import machine, runner
 from dynopt_jax.studies.machine import describe_machine
 from dynopt_jax.studies.plan import study_of
 from dynopt_jax.studies.writer import writing
-from tests.helpers import block_size
-from tests.studies.small import PROBLEM
+from tests.helpers import Probe, block_size, problem_of
+from tests.studies.small import CURVE_POINTS, PROBLEM
 
 pytestmark = pytest.mark.slow
 
@@ -136,10 +139,141 @@ def test_going_on_with_another_device_is_recorded(small, tmp_path, monkeypatch, 
     assert "another device" in caplog.text
 
 
-def test_a_disk_without_locks_gets_a_warning(small, tmp_path, monkeypatch, caplog):
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
+def test_a_disk_without_locks_gets_a_warning_and_resumes(small, tmp_path, monkeypatch, caplog, code):
     def refuse(descriptor, operation):
-        raise OSError(errno.ENOLCK, "No locks available")
+        raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    (tmp_path / ".lock").write_text("4711\nanother-node\n")  # as a killed study may leave it
     assert small(out=tmp_path).info["complete"]
     assert "without locks" in caplog.text
+
+
+BOTH = ["rpso", "rpso:c1=1"]
+
+
+def tables(folder):
+    return {path.name: path.read_text() for path in folder.glob("*.csv")}
+
+
+@contextlib.contextmanager
+def interrupted(monkeypatch, only=lambda traced, runs: runs[:0]):
+    """Ctrl-C comes once the runs that `only` picks are stored."""
+    execute = runner.execute
+
+    def partly(jobs, *arguments, **options):
+        execute([(traced, only(traced, runs)) for traced, runs in jobs], *arguments, **options)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(runner, "execute", partly)
+        yield
+
+
+@pytest.mark.parametrize("copied", [["runs.csv", "summary.csv"], ["runs.csv"], ["summary.csv"]], ids=str)
+def test_a_copy_without_blocks_loses_no_row(small, tmp_path, monkeypatch, caplog, copied):
+    small(BOTH, out=tmp_path)
+    whole = tables(tmp_path)
+    shutil.rmtree(tmp_path / "blocks")
+    for name in whole.keys() - copied:
+        (tmp_path / name).unlink()
+
+    def assert_nothing_is_lost():
+        with pytest.raises(ValueError, match="its seed is 0"):
+            small(BOTH, out=tmp_path, seed=1)
+        assert all(tables(tmp_path)[name] == whole[name] for name in copied)
+
+    with interrupted(monkeypatch):
+        small(BOTH, out=tmp_path)
+    assert_nothing_is_lost()
+    for runs in 2, 5:
+        small("rpso", runs=runs, out=tmp_path)
+        assert_nothing_is_lost()
+    assert "lacks blocks" in caplog.text and not dj.load(tmp_path).info["complete"]
+    small(BOTH, out=tmp_path)
+    assert tables(tmp_path) == whole and dj.load(tmp_path).info["complete"]
+
+
+def test_a_damaged_block_of_another_cell_costs_no_row(small, tmp_path):
+    other = small(BOTH, out=tmp_path).info["cells"][1]["id"]
+    whole = tables(tmp_path)
+    min((tmp_path / "blocks" / other).iterdir()).write_bytes(b"")
+    for _ in range(2):
+        small("rpso", out=tmp_path)
+        assert tables(tmp_path) == whole
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [lambda text: text.replace(",0,300,", ",0,301,"), lambda text: text.replace(",", ";")],
+    ids=["other numbers", "unreadable"],
+)
+def test_tables_that_cannot_be_carried_over_are_kept_beside_the_new(small, tmp_path, caplog, edit):
+    small(out=tmp_path)
+    old = edit((tmp_path / "runs.csv").read_text())
+    (tmp_path / "runs.csv").write_text(old)
+    shutil.rmtree(tmp_path / "blocks")
+    small(runs=2, out=tmp_path)
+    assert (tmp_path / "runs.earlier-1.csv").read_text() == old and "runs.earlier-1.csv" in caplog.text
+    assert (tmp_path / "runs.csv").read_text().count("\n") == 1 + 2
+
+
+def test_a_lost_manifest_hides_no_stored_run(small, tmp_path):
+    small(out=tmp_path)
+    whole = tables(tmp_path)
+    (tmp_path / "study.json").unlink()
+    small(runs=2, out=tmp_path)
+    assert tables(tmp_path) == whole and len(dj.load(tmp_path).cells[0].runs) == 5
+
+
+def test_code_that_stored_no_run_may_be_mended(plain_backend, tmp_path, monkeypatch):
+    def run(level):
+        problems = {"sound": problem_of(lambda x, t: x[0]), "mended": problem_of(lambda x, t: x[0] + level)}
+        with monkeypatch.context() as patch:
+            patch.setattr(machine, "software", lambda: f"upgraded for {level}" if level == 2 else "first")
+            return dj.run(Probe(), problems, runs=1, curve_points=2, out=tmp_path)
+
+    def the_first(traced, runs):
+        return (
+            runs
+            if not list(tmp_path.rglob("*.npz")) and traced.cell.problem.function([0], 0) == 0
+            else runs[:0]
+        )
+
+    for level in 4, 3, 2:
+        with interrupted(monkeypatch, the_first):
+            run(level)
+    assert run(1).metrics["offline_error"].tolist() == [0, 1]
+    assert dj.load(tmp_path).info["complete"]
+    with pytest.raises(ValueError, match="other code or data"):
+        run(4)
+
+
+def test_a_cell_without_runs_need_not_be_named_again(small, tmp_path, monkeypatch):
+    small(out=tmp_path)
+    with interrupted(monkeypatch):
+        small(BOTH, out=tmp_path)
+    small(["rpso", "rpso:c1=2"], out=tmp_path)
+    assert dj.load(tmp_path).info["complete"]
+
+
+def test_another_part_of_the_file_stays_wanted(small, tmp_path, monkeypatch):
+    whole = study_of(BOTH, PROBLEM, runs=2, curve_points=CURVE_POINTS)
+    small(runs=2, out=tmp_path)
+    with interrupted(monkeypatch):
+        runner.run_study(whole, out=tmp_path)
+    runner.run_study(dataclasses.replace(whole, cells=whole.cells[:1], related=whole.cells), out=tmp_path)
+    assert not dj.load(tmp_path).info["complete"]
+
+
+@pytest.mark.parametrize("stored", [[], [0, 1, 2, 3, 4, 5], [0, 1, 4, 7, 9]], ids=str)
+def test_too_many_runs_by_mistake_can_be_taken_back(small, tmp_path, monkeypatch, caplog, stored):
+    with interrupted(monkeypatch, lambda traced, runs: runs[stored]):
+        small(runs=400_000, out=tmp_path)
+    assert small(runs=4, out=tmp_path).cells[0].runs.tolist() == [0, 1, 2, 3]
+    loaded, expected = dj.load(tmp_path), sorted({0, 1, 2, 3, *stored})
+    assert loaded.info["complete"] and json.loads((tmp_path / "study.json").read_text())["complete"]
+    np.testing.assert_array_equal(loaded.cells[0].curve, small(runs=10).cells[0].curve[expected])
+    assert (tmp_path / "runs.csv").read_text().count("\n") == 1 + len(expected)
+    assert ("with gaps" in caplog.text) == (9 in stored)
