@@ -3,16 +3,18 @@
 The functions take one run or rows of them, in NumPy for a study and in JAX for `simulate`.
 """
 
-import functools
 import logging
+import weakref
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from dynopt_jax.core import scoring
 from dynopt_jax.core.results import Trajectories
+from dynopt_jax.engine import user_code
 from dynopt_jax.engine.cell import Block, Cell
-from dynopt_jax.engine.ledger import Average
+from dynopt_jax.engine.ledger import Average, Ledger
 from dynopt_jax.engine.records import Column
 from dynopt_jax.engine.run import Protocol, Run
 
@@ -76,18 +78,46 @@ def _interval_means(protocol: Protocol, runs: Run, samples: int) -> np.ndarray:
     return _mean(np, protocol, total, missing, terms, _penalty(np, runs)[:, None])
 
 
-@functools.lru_cache(maxsize=1)
-def _warn_once(message: str) -> None:
-    logging.getLogger("dynopt_jax").warning(message)
+# A cell comes in many blocks, from several threads. Each study makes its own cells, and an entry ends with
+# its cell, so no study hides a warning from the next. Equal cells must not share an entry: hence `id`.
+_warned: dict[tuple[int, str], object] = {}
 
 
+def _warn_once(cell: Cell, message: str) -> None:
+    key, claim = (id(cell), message), object()
+    if _warned.setdefault(key, claim) is claim:
+        weakref.finalize(cell, _warned.pop, key)
+        logging.getLogger("dynopt_jax").warning("%s on %s: %s", cell.algorithm, cell.problem, message)
+
+
+def _overflowed(cell: Cell, ledger: Ledger, found: dict[str, np.ndarray]) -> bool:
+    """Whether values, or their sums, were too large for the precision."""
+    online, largest = ledger.operation.online, np.asarray(ledger.largest)
+    averages = ledger.offline, online, ledger.operation.recommended
+    cut = np.isfinite(largest) & (np.abs(largest) >= 0.99 * scoring._ceiling(ledger.largest))
+    return bool(
+        cut.any()
+        or not all(np.isfinite(np.asarray(average.total)).all() for average in averages)
+        or any(np.isinf(found[name]).any() for name in found if name.startswith("offline_"))
+        # A user's function may be infinite on purpose. Ours are defined wherever our algorithms go.
+        or (online.missing.any() and user_code.is_built_in((cell.algorithm, cell.problem)))
+    )
+
+
+@np.errstate(over="ignore", invalid="ignore")  # an overflow gets a message that says where it was
 def summarize(cell: Cell, protocol: Protocol, numbers: np.ndarray, runs: Run) -> Block:
     """The runs with these `numbers`, from NumPy arrays with one row per run."""
     if protocol.has_optimum and np.max(runs.ledger.overshoot) > 0:
-        _warn_once(f"a feasible point beats the stated optimum of {cell.problem}; its error counts as 0")
+        _warn_once(cell, "a feasible point beats the stated optimum; its error counts as 0")
     trajectories, samples = None, len(cell.curve_evaluations)
     if (kept := runs.records.trajectory) is not None:
-        feasible = np.isfinite(kept.value) & np.all(np.asarray(kept.constraints) <= 0, axis=-1)
+        feasible = np.isfinite(np.asarray(kept.value)) & np.all(np.asarray(kept.constraints) <= 0, axis=-1)
         trajectories = Trajectories(np.asarray(kept.x), _sign(protocol) * np.asarray(kept.value), feasible)
     found, sampled = metrics(np, protocol, runs), curve(np, protocol, runs, samples)
+    if _overflowed(cell, runs.ledger, found):
+        advice = "use precision float64" if cell.precision == "float32" else "scale the problem down"
+        _warn_once(
+            cell,
+            f"values overflow {cell.precision}, so measures that include them are wrong or NaN; {advice}",
+        )
     return Block(numbers, found, sampled, _interval_means(protocol, runs, samples), trajectories)

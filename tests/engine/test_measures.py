@@ -78,6 +78,30 @@ def test_beating_the_stated_optimum_is_reported(caplog):
 
 
 @pytest.mark.slow
+def test_each_study_warns_once_however_many_blocks_it_has(caplog):
+    problem = bj.FunctionProblem(lambda x, t: x[0], lower=[0], upper=[3], period=4, budget=8, optimum=0.5)
+    kept = []  # as in a notebook, earlier results are still alive
+    for studies in 1, 2:
+        kept.append(dj.run(Cycle(), problem, runs=50))
+        assert caplog.text.count("beats the stated optimum") == studies
+
+
+@pytest.mark.slow
+def test_an_overflow_gets_one_message_in_each_study(caplog):
+    for studies, dimension in enumerate((100, 100, 1000), 1):  # at 1000, no value at all is finite
+        problem = f"static:function=schwefel-2.22,dimension={dimension},budget=3000"
+        dj.run("pso", problem, runs=20, precision="float32")
+        assert len(caplog.records) == caplog.text.count("values overflow float32") == studies
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("value", "overflows"), [(1e30, False), (np.inf, False), (1e36, True)])
+def test_only_a_value_that_is_cut_off_is_an_overflow_of_an_own_function(value, overflows, caplog):
+    measures(lambda x, t: jnp.where(x[0] < 1, value, x[0]), precision="float32", optimum=0)
+    assert ("overflow" in caplog.text) == overflows
+
+
+@pytest.mark.slow
 def test_nothing_usable_gives_no_error_figure():
     found = measures(lambda x, t: x[0], constraints=lambda x, t: 1 + x[0] ** 2, optimum=0)
     assert np.isnan(found["offline_error"])
