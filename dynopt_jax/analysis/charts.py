@@ -1,15 +1,17 @@
 """The four charts, as the plot functions and the report draw them. `algorithms` fixes the colours."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
-from dynopt_jax.analysis import drawing
-from dynopt_jax.analysis.contests import Contest
+from dynopt_jax.analysis import drawing, formats, tables
+from dynopt_jax.analysis.contests import Contest, violation_share
 from dynopt_jax.analysis.curves import windowed_curves
 from dynopt_jax.analysis.rankings import Ranking
+from dynopt_jax.analysis.standings import shared_runs
 from dynopt_jax.analysis.statistics import confidence_interval, mean_and_std
 from dynopt_jax.analysis.sweeps import Sweep, is_number, text
 from dynopt_jax.core.results import CellResult
@@ -27,6 +29,19 @@ def _name(label: str, *cells: CellResult) -> str:
     return label if all(cell.black_box for cell in cells) else f"{label} (gradients)"
 
 
+def _violations(shares: Sequence[float]) -> str:
+    """What follows a label whose points broke constraints, in one cell or in several."""
+    known = [share for share in shares if not math.isnan(share)]
+    if not any(known):
+        return ""
+    return f" ({' to '.join(dict.fromkeys(formats.percentages([min(known), max(known)])))} violations)"
+
+
+def _label(contest: Contest, cell: CellResult) -> str:
+    runs = "" if contest.same_runs else f" ({len(cell.runs):,} run{'s' * (len(cell.runs) > 1)})"
+    return _name(cell.algorithm, cell) + runs + _violations([violation_share(cell)])
+
+
 def _styles(shown: list[str], algorithms: list[str]) -> list[dict]:
     """Each algorithm's own style, unless two of those shown would then share a colour."""
     own = [algorithms.index(name) if name in algorithms else -1 for name in shown]
@@ -37,7 +52,7 @@ def _styles(shown: list[str], algorithms: list[str]) -> list[dict]:
 
 
 def draw_curves(ax: Axes, contest: Contest, algorithms: list[str], window: int | None = None) -> None:
-    cells = sorted((cell for cell in contest.cells if cell.curve.size), key=contest.standing)
+    cells = contest.in_order([cell for cell in contest.cells if cell.curve.size])
     period, environments = (cells[0].problem_config.get(name, 1) for name in ("period", "environments"))
     if window is None:
         window = period * math.ceil(environments / 100) if environments > _MAX_TEETH else 1
@@ -50,7 +65,7 @@ def draw_curves(ax: Axes, contest: Contest, algorithms: list[str], window: int |
         low, median, high = clip(quartiles)
         ax.fill_between(x, low, high, color=style["color"], alpha=0.2 if count < 5 else 0.1, linewidth=0)
         (line,) = ax.plot(x, median, linewidth=1.3, marker="o" if len(x) == 1 else "", **style)
-        entries.append((line, _name(cell.algorithm, cell)))
+        entries.append((line, _label(contest, cell)))
     others = [ax.plot(x, clip(y[1]), color=drawing.GREY, lw=0.7, zorder=0.9)[0] for x, y in curves[count:]]
     drawing.legend(ax, entries + [(line, f"{len(others)} others") for line in others[:1]])
     ax.set_xlim(left=0)
@@ -62,14 +77,14 @@ def draw_curves(ax: Axes, contest: Contest, algorithms: list[str], window: int |
 
 
 def draw_boxes(ax: Axes, contest: Contest, algorithms: list[str]) -> None:
-    cells = sorted(contest.cells, key=contest.standing)
+    cells = contest.in_order(contest.cells)
     samples = [values[~np.isnan(values)] for values in map(contest.values, cells)]
     clip = drawing.set_scale(ax, "x", samples)
     styles = _styles([cell.algorithm for cell in cells], algorithms)
     labels = []
     for row, (cell, sample) in enumerate(zip(cells, samples, strict=True)):
         missing = len(cell.runs) - len(sample)
-        labels.append(_name(cell.algorithm, cell) + (f" ({missing} without a value)" if missing else ""))
+        labels.append(_label(contest, cell) + (f" ({missing} without a value)" if missing else ""))
         if len(sample):
             least, low, median, high, most = clip(np.quantile(sample, [0, 0.25, 0.5, 0.75, 1]))
             colour = styles[row]["color"] if len(cells) <= _MAX_COLOURS else "tab:blue"
@@ -80,6 +95,8 @@ def draw_boxes(ax: Axes, contest: Contest, algorithms: list[str]) -> None:
             ax.plot(mean, [row], "D", color="black", markerfacecolor="white", markersize=4)
     drawing.label_rows(ax, labels)
     subtitle = "Box: quartiles and median. Line: all runs. Diamond: mean."
+    subtitle += "\nIn order of the runs that both sides have." * (not contest.same_runs)
+    subtitle += "\nFewer violations come first." * contest.violations_first
     drawing.finish(ax, contest.problem, subtitle, x=contest.caption)
 
 
@@ -101,12 +118,32 @@ def _place_settings(ax: Axes, settings: list) -> dict:
     return dict(zip(settings, places, strict=True))
 
 
+def _runs_to_show(cells: list[CellResult]) -> tuple[np.ndarray, str]:
+    """Those that all points have, since another set of landscapes would pass for an effect of the option."""
+    runs = shared_runs(cell.runs for cell in cells)
+    if not len(runs):
+        return np.concatenate([cell.runs for cell in cells]), "\nThe points share no run: each shows its own."
+    left_out = any(len(cell.runs) > len(runs) for cell in cells)
+    return runs, f"\nOnly the runs that all points have: {len(runs):,}." * left_out
+
+
+def _mark_violations(ax: Axes, x: np.ndarray, y: np.ndarray, shares: list[float], colour: str) -> None:
+    """Or a point would look best that owes its value to a broken constraint."""
+    for across, up, share, label in zip(x, y, shares, formats.percentages(shares), strict=True):
+        if share > 0:
+            ax.annotate(label, (across, up), (4, 4), textcoords="offset points", fontsize=8, color=colour)
+
+
 def draw_sweep(ax: Axes, sweep: Sweep, algorithms: list[str]) -> None:
     places = _place_settings(ax, sweep.settings)
+    runs, remark = _runs_to_show([point.cell for line in sweep.lines for point in line.points])
     series: list[tuple[np.ndarray, ...]] = []
+    broken, failed = [], 0
     for line in sweep.lines:
         points = sorted(line.points, key=lambda point: places[point.setting])
-        samples = [point.contest.values(point.cell) for point in points]
+        samples = [point.contest.values(point.cell)[np.isin(point.cell.runs, runs)] for point in points]
+        broken.append([violation_share(point.cell, runs) for point in points])
+        failed += sum(int(np.isnan(sample).sum()) for sample in samples)
         rows = [(mean_and_std(sample)[0], *confidence_interval(sample)) for sample in samples]
         series.append((np.array([places[point.setting] for point in points]), *np.array(rows).T))
     clip = drawing.set_scale(ax, "y", [part for _, mean, _, high in series for part in (mean, high)])
@@ -119,22 +156,28 @@ def draw_sweep(ax: Axes, sweep: Sweep, algorithms: list[str]) -> None:
     for index, (x, mean, low, high) in enumerate(series):
         ax.vlines(x, clip(low), clip(high), color=styles[index]["color"], linewidth=1)
         (drawn,) = ax.plot(x, clip(mean), marker="os^vDPX<"[index % 8], markersize=4, **styles[index])
+        if sweep.lines[index].points[0].contest.violations_first:
+            _mark_violations(ax, x, clip(mean), broken[index], styles[index]["color"])
         if not all(map(is_number, places)):
             drawn.set_linestyle(":")  # no setting lies between two names
-        entries.append((drawn, ", ".join(labels[index] for labels in differing)))
+        entries.append((drawn, ", ".join(labels[index] for labels in differing) + _violations(broken[index])))
     drawing.legend(ax, entries)
     title = " on ".join(labels[0] for labels in (names, problems) if len(set(labels)) == 1)
     title = f"{title}, by {sweep.option}" if title else f"By {sweep.option}"
     caption = sweep.lines[0].points[0].contest.caption
-    drawing.finish(ax, title, "Mean and its 95% confidence interval", x=sweep.option, y=caption)
+    remark += f"\nRuns without a value are left out: {failed:,}." * bool(failed)
+    drawing.finish(ax, title, f"Mean and its 95% confidence interval{remark}", x=sweep.option, y=caption)
 
 
 def draw_ranks(ax: Axes, ranking: Ranking) -> None:
     means, rows = ranking.ranks.mean(axis=0), np.arange(len(ranking.algorithms))
     ax.hlines(rows, ranking.ranks.min(axis=0), ranking.ranks.max(axis=0), color=drawing.GREY, linewidth=2)
     ax.plot(means, rows, "o", color="tab:blue")
-    drawing.label_rows(ax, ranking.algorithms)
+    shares = zip(ranking.algorithms, ranking.violations, strict=True)
+    drawing.label_rows(ax, [name + _violations([share]) for name, share in shares])
     ax.set_xticks([1, *(tick for tick in range(2, len(rows) + 1) if len(rows) < 13 or tick % 5 == 0)])
     ax.set_xlim(0.7, len(rows) + 0.3)
     subtitle = f"Dot: mean rank. Line: best to worst.\nProtocol: {ranking.contests[0].protocol}."
+    subtitle += f"\n{tables.shared_runs_of(ranking)}" * ranking.left_out
+    subtitle += "\nFewer violations come first." * any(each.violations_first for each in ranking.contests)
     drawing.finish(ax, f"Ranks over {ranking.scope}", subtitle, x="Rank (1 is best)")

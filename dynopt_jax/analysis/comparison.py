@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas
 
-from dynopt_jax.analysis import statistics
-from dynopt_jax.analysis.contests import Contest, contests, finite_values
+from dynopt_jax.analysis import standings, statistics
+from dynopt_jax.analysis.contests import Contest, contests, finite_values, violation_share
 from dynopt_jax.core.results import CellResult, Results
 
 SIGNIFICANCE = 0.05
 TEST_COLUMNS = (
     *("problem", "algorithm", "baseline", "measure", "wins", "losses", "ties", "effect_size"),
     *("p_sign", "p_t", "p_rank_sum", "p_signed_rank", "p_holm", "verdict"),
+    *("shared_runs", "violation_share", "baseline_violation_share"),
 )
 
 Row = dict[str, Any]
@@ -45,10 +46,30 @@ def runs_needed(contenders: int) -> int:
     return math.floor(math.log2(2 * max(math.comb(contenders, 2), 1) / SIGNIFICANCE)) + 1
 
 
-def paired_losses(contest: Contest, a: CellResult, b: CellResult) -> tuple[np.ndarray, np.ndarray]:
-    """The losses of two cells on the landscapes that both met."""
-    _, in_a, in_b = np.intersect1d(a.runs, b.runs, return_indices=True)
-    return contest.losses(a)[in_a], contest.losses(b)[in_b]
+def _tests(contest: Contest, cell: CellResult, baseline: CellResult) -> tuple[Row, bool]:
+    """The uncorrected tests on the landscapes that both met, and whether `cell` is ahead."""
+    pair = standings.on_shared_runs([contest.scores[cell], contest.scores[baseline]])
+    runs, gaps = pair[0].runs, standings.differences(*pair)
+    paired, unpaired = (gaps, np.zeros_like(gaps)), standings.levels(pair)
+    signs, ranks = statistics.sign_test(*paired), statistics.signed_rank_test(*paired)
+    row = {
+        "problem": contest.problem,
+        "algorithm": cell.algorithm,
+        "baseline": baseline.algorithm,
+        "measure": contest.measure,
+        "wins": signs.wins,
+        "losses": signs.losses,
+        "ties": signs.ties,
+        "effect_size": statistics.effect_size(*unpaired),
+        "p_sign": signs.p_value,
+        "p_t": statistics.t_test(*paired).p_value,
+        "p_rank_sum": statistics.rank_sum_test(*unpaired).p_value,
+        "p_signed_rank": ranks.p_value,
+        "shared_runs": len(runs),
+        "violation_share": violation_share(cell, runs),
+        "baseline_violation_share": violation_share(baseline, runs),
+    }
+    return row, ranks.statistic > 0
 
 
 def against(contest: Contest, baseline: CellResult, rivals: list[CellResult], *, named: bool) -> list[Row]:
@@ -56,63 +77,45 @@ def against(contest: Contest, baseline: CellResult, rivals: list[CellResult], *,
 
     Holm's correction is over these tests if the baseline was `named` beforehand, and else over all pairs.
     """
-    rows: list[Row] = []
-    ahead = []
-    for cell in rivals:
-        ours, theirs = paired_losses(contest, cell, baseline)
-        signs, ranks = statistics.sign_test(ours, theirs), statistics.signed_rank_test(ours, theirs)
-        unpaired = contest.losses(cell), contest.losses(baseline)
-        ahead.append(ranks.statistic > 0)
-        rows.append(
-            {
-                "problem": contest.problem,
-                "algorithm": cell.algorithm,
-                "baseline": baseline.algorithm,
-                "measure": contest.measure,
-                "wins": signs.wins,
-                "losses": signs.losses,
-                "ties": signs.ties,
-                "effect_size": statistics.effect_size(*unpaired),
-                "p_sign": signs.p_value,
-                "p_t": statistics.t_test(ours, theirs).p_value,
-                "p_rank_sum": statistics.rank_sum_test(*unpaired).p_value,
-                "p_signed_rank": ranks.p_value,
-            }
-        )
+    if not rivals:
+        return []
+    rows, ahead = zip(*(_tests(contest, cell, baseline) for cell in rivals), strict=True)
+    p_values = [row["p_signed_rank"] for row in rows]
     if named:
-        adjusted = statistics.holm([row["p_signed_rank"] for row in rows])
+        adjusted = statistics.holm(p_values)
     else:
-        adjusted = statistics.holm_against_first(
-            [baseline, *rivals],
-            lambda a, b: statistics.signed_rank_test(*paired_losses(contest, a, b)).p_value,
-        )
+        family = standings.p_values_of_all_pairs([contest.scores[cell] for cell in (baseline, *rivals)])
+        adjusted = statistics.holm_within(p_values, family)
     for row, p_holm, better in zip(rows, adjusted.tolist(), ahead, strict=True):
         verdict = "undecided" if p_holm >= SIGNIFICANCE else "better" if better else "worse"
         row.update(p_holm=p_holm, verdict=verdict)
-    return rows
+    return list(rows)
 
 
 def against_leader(contest: Contest) -> list[Row]:
     """The tests against the best mean. Cells with too few runs take part only if no test can succeed."""
     contenders = contest.contenders
     cells = [cell for cell in contenders if len(cell.runs) >= runs_needed(len(contenders))]
-    cells = cells if len(cells) > 1 else contenders
+    # Ordered anew, so that a few lucky runs of a cell that is left out do not choose the leader.
+    cells = contest.in_order(cells) if 1 < len(cells) < len(contenders) else contenders
     return against(contest, cells[0], cells[1:], named=False) if cells else []
 
 
 def summary_rows(contest: Contest, tests: list[Row]) -> list[Row]:
     """One row per cell, given the contest's tests against its leader."""
     needed = runs_needed(len(contest.contenders))
-    telling = [test for test in tests if test["wins"] + test["losses"] + test["ties"] >= needed]
+    telling = [test for test in tests if test["shared_runs"] >= needed]
     best = {test["baseline"] for test in telling}
     best |= {test["algorithm"] for test in telling if test["verdict"] != "worse"}
+    shared = {test["algorithm"]: test["shared_runs"] for test in tests}
+    shared |= {test["baseline"]: max(shared.values()) for test in tests[:1]}
     return [
         {
             "problem": contest.problem,
             "algorithm": cell.algorithm,
             "measure": contest.measure,
             **describe(contest.values(cell)),
-            "best": cell.algorithm in best and not np.isnan(contest.values(cell)).all(),
+            "best": cell.algorithm in best and bool(np.isfinite(contest.scores[cell].losses).any()),
             "changes": cell.changes,
             "upkeep": cell.upkeep,
             "black_box": cell.black_box,
@@ -120,6 +123,8 @@ def summary_rows(contest: Contest, tests: list[Row]) -> list[Row]:
             "free_evaluations": statistics.mean_and_std(finite_values(cell, "free_evaluations"))[0],
             "pool_full_runs": int(np.sum(finite_values(cell, "pool_full") > 0)),
             **_extremes(contest.values(cell)),
+            "shared_runs": shared.get(cell.algorithm, 0),
+            "violation_share": violation_share(cell),
         }
         for cell in contest.cells
     ]
@@ -131,6 +136,8 @@ def summarize(results: Results, *, measure: str | None = None) -> pandas.DataFra
     `best` marks the best mean on a problem, and every algorithm that is not significantly worse than
     it by `compare`. It marks nothing that had gradients, no rival or too few runs for a test.
     Runs without a finite value are counted in `missing`, and left out of the other statistics.
+    These cover all of a cell's runs, while `best` rests on the `shared_runs` of its test against the best,
+    and follows `compare` in giving nothing for a broken constraint.
 
     Args:
         results: from `dj.run` or `dj.load`.
@@ -142,7 +149,8 @@ def summarize(results: Results, *, measure: str | None = None) -> pandas.DataFra
     Returns:
         One row per cell, with the columns `problem`, `algorithm`, `measure`, `runs`, `missing`, `mean`,
             `std`, `standard_error`, `ci_low`, `ci_high`, `median`, `best`, `changes`, `upkeep`, `black_box`,
-            `evaluations`, `free_evaluations`, `pool_full_runs`, `min` and `max`.
+            `evaluations`, `free_evaluations`, `pool_full_runs`, `min`, `max`, `shared_runs` and
+            `violation_share`, which is NaN without constraints.
     """
     found = contests(results, measure)
     return pandas.DataFrame([row for each in found for row in summary_rows(each, against_leader(each))])
@@ -152,7 +160,9 @@ def compare(results: Results, *, baseline: object = None, measure: str | None = 
     """Test each black-box algorithm against a baseline, problem by problem.
 
     The verdict is "better", "worse" or "undecided", by the signed-rank test over paired runs, at 5% after
-    Holm's correction within the problem. A run without a finite value counts as worst.
+    Holm's correction within the problem. Every column rests on the runs that both sides have. A run without
+    a finite value counts as worst. By an online measure, or by any error or performance on a plant of your
+    own, the run with the lower `violation_share` wins, and values decide only between equal shares.
 
     Args:
         results: from `dj.run` or `dj.load`.
@@ -164,7 +174,8 @@ def compare(results: Results, *, baseline: object = None, measure: str | None = 
     Returns:
         One row per problem and rival, with the columns `problem`, `algorithm`, `baseline` and `measure`;
             the algorithm's `wins`, `losses`, `ties` and `effect_size`; the uncorrected `p_sign`, `p_t`,
-            `p_rank_sum` and `p_signed_rank`; and `p_holm` and `verdict`.
+            `p_rank_sum` and `p_signed_rank`; `p_holm` and `verdict`; and the number of `shared_runs`,
+            with the `violation_share` and the `baseline_violation_share` in them.
 
     Raises:
         ValueError: if the baseline is not a black box of the results, or the measure has no better and worse.

@@ -2,14 +2,16 @@
 
 import collections
 import dataclasses
+import functools
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from benchmarks_jax.names import match
+from dynopt_jax.analysis.standings import Scores, best_first
 from dynopt_jax.analysis.statistics import mean_and_std
 from dynopt_jax.core.results import CellResult, Results
 
@@ -22,6 +24,7 @@ ERRORS = {
     "recommended_error": "recommended_performance",
 }
 _COUNTERPARTS = ERRORS | {value: error for error, value in ERRORS.items()}
+_ONLINE = "online_error", "online_performance"
 _SIGNS = {"violation_share": 1, "absolute_recovery_rate": -1}
 
 
@@ -55,26 +58,64 @@ class Contest:
         """The measure and its direction, in words."""
         return words(self.measure) + ("", " (lower is better)", " (higher is better)")[self.sign]
 
-    @property
+    @functools.cached_property
     def contenders(self) -> list[CellResult]:
         """The cells that take part in tests and rankings, best first."""
         cells = [cell for cell in self.cells if cell.black_box and self.measure in cell.metrics]
-        return sorted(cells, key=self.standing) if self.sign else []
+        return self.in_order(cells) if self.sign else []
+
+    @functools.cached_property
+    def constrained(self) -> bool:
+        return any("violation_share" in cell.metrics for cell in self.cells)
+
+    @functools.cached_property
+    def violations_first(self) -> bool:
+        """Whether the measure could reward a point that breaks a constraint, and so must come second.
+
+        The online measures take such a point's value. The others charge the problem's worst value for it.
+        A user's plant has only a substitute for that, which a drift can make better than any feasible value.
+        """
+        if self.measure in _ONLINE:
+            return self.constrained
+        return self.measure in _COUNTERPARTS and all(
+            cell._is_plant and {"violation_share", "penalized_evaluations"} <= cell.metrics.keys()
+            for cell in self.cells
+        )
+
+    @functools.cached_property
+    def same_runs(self) -> bool:
+        return len({each.runs.tobytes() for each in self.scores.values()}) == 1
+
+    @functools.cached_property
+    def scores(self) -> dict[CellResult, Scores]:
+        return {cell: self._scores(cell) for cell in self.cells}
+
+    def _scores(self, cell: CellResult) -> Scores:
+        values, shares = self.values(cell), np.zeros(len(cell.runs))
+        failed = np.isnan(values)
+        if self.violations_first:
+            shares = np.nan_to_num(finite_values(cell, "violation_share"))
+            if self.measure == "online_performance" and "offline_performance" in cell.metrics:
+                # Or else, of two runs with equal shares, the one that went further out would win.
+                values = np.where(shares > 0, finite_values(cell, "offline_performance"), values)
+            failed |= np.isnan(values) | (shares == 1)
+        order = np.argsort(cell.runs)
+        parts = (np.where(failed, np.inf, part)[order] for part in (shares, (self.sign or 1) * values))
+        return Scores(np.asarray(cell.runs, np.int64)[order], *parts)
 
     def values(self, cell: CellResult) -> np.ndarray:
         """The measure (runs,); NaN for a run without a finite value."""
         return finite_values(cell, self.measure)
 
-    def losses(self, cell: CellResult) -> np.ndarray:
-        """The measure (runs,) so that lower is better. A run without a value found nothing: it is worst."""
-        values = self.values(cell)
-        return np.where(np.isnan(values), np.inf, self.sign * values)
+    def in_order(self, cells: Sequence[CellResult]) -> list[CellResult]:
+        """Some of its cells, best first."""
+        return [cells[index] for index in best_first([self.scores[cell] for cell in cells])]
 
-    def standing(self, cell: CellResult) -> tuple[float, float]:
-        """A sort key: the share of runs without a value, so that failing never pays, and then the mean."""
-        values = self.values(cell)
-        missing = float(np.isnan(values).mean())
-        return missing, 0.0 if missing == 1 else (self.sign or 1) * mean_and_std(values)[0]
+
+def violation_share(cell: CellResult, runs: np.ndarray | None = None) -> float:
+    """The mean over all its runs, or over those with these numbers; NaN without constraints."""
+    shares = finite_values(cell, "violation_share")
+    return mean_and_std(shares if runs is None else shares[np.isin(cell.runs, runs)])[0]
 
 
 def words(measure: str) -> str:

@@ -129,4 +129,5 @@ def fit(ax: Axes) -> None:
         height = 1.5 + len(lines) * (0.1 + 0.15 * max(map(len, lines)))
     else:
         height = max(3.8, 1.5 + sum(0.07 + 0.15 * len(label) for label in lines))
+    height += 0.16 * max(sum(note.get_text().count("\n") for note in ax.texts) - 1, 0)  # a long subtitle
     ax.figure.set(figwidth=5.2 + width, figheight=min(height, 200))

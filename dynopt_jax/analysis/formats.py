@@ -1,8 +1,9 @@
 """Numbers as text, and tables as Markdown, LaTeX and CSV. A label is always text, never markup."""
 
+import bisect
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import pandas
@@ -11,12 +12,14 @@ from dynopt_jax.analysis.drawing import one_line
 from dynopt_jax.analysis.latex_text import FONT, FONT_ADVICE, escape_latex
 
 MISSING = "n/a"
+_ROUNDING = 1e-13  # values that are relatively closer than this need not be told apart
 
 
 class Entry(NamedTuple):
     text: str
     bold: bool = False
     marks: str = ""  # they refer to the table's notes
+    notes: tuple[str, ...] = ()  # what a table that holds it must say
 
 
 class Table(NamedTuple):
@@ -46,17 +49,59 @@ def digits(mean: float, error: float) -> int:
     return min(max(math.floor(math.log10(abs(mean))) - math.floor(math.log10(error)) + 1, 3), 7)
 
 
-def estimate(mean: float, error: float) -> str:
+Digits = Callable[[float, int], int]
+
+
+def apart(values: Iterable[float]) -> Digits:
+    """For figures that stand side by side: how many digits, of at least so many, tell one from the others."""
+    ordered = sorted(filter(math.isfinite, values))
+
+    def needed(value: float, least: int) -> int:
+        if not math.isfinite(value):
+            return least
+        below = bisect.bisect_left(ordered, value - _ROUNDING * abs(value))
+        above = bisect.bisect_right(ordered, value + _ROUNDING * abs(value))
+        neighbours = ordered[max(below - 1, 0) : below] + ordered[above : above + 1]
+        while any(number(value, least) == number(other, least) for other in neighbours):
+            least += 1
+        return least
+
+    return needed
+
+
+def numbers(values: Sequence[float], least: int = 3) -> list[str]:
+    """Numbers with the same digits, which are enough to tell them apart."""
+    needed = apart(values)
+    while (most := max(needed(value, least) for value in values)) > least:
+        least = most
+    return [number(value, least) for value in values]
+
+
+def percentages(shares: Sequence[float]) -> list[str]:
+    """Shares that stand side by side. Only none is 0%, and only all is 100%."""
+    needed = apart([100, *(100 * share for share in shares)])
+
+    def text(percent: float) -> str:
+        return f"{float(number(percent, needed(percent, 3) if percent < 100 else 3)):.15g}%"
+
+    return [MISSING if math.isnan(share) else text(100 * share) for share in shares]
+
+
+def estimate(mean: float, error: float, needed: Digits = lambda value, least: least) -> str:
     """`mean ± error`, or the mean alone if the error is unknown."""
+    least = digits(mean, error)
+    usual, text = number(mean, least), number(mean, needed(mean, least))
     if not error >= 0:
-        return number(mean)
-    text = number(mean, digits(mean, error))
-    aligned = f"{error:.{len(text.partition('.')[2])}f}"
+        return text
+    aligned = f"{error:.{len(usual.partition('.')[2])}f}"
     return f"{text} ± {aligned if 'e' not in text and mean and float(aligned) else number(error, 2)}"
 
 
 def p_value(value: float) -> str:
-    return "" if math.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
+    """Three decimals, or more for one that would otherwise seem to miss the level of 5%."""
+    if not value >= 0.001:
+        return "" if math.isnan(value) else "< 0.001"
+    return number(value, apart([0.05])(value, 2)) if 0.049 < value < 0.05 else f"{value:.3f}"
 
 
 def pieces(label: str) -> list[str]:

@@ -19,21 +19,29 @@ def _doubled(ranks: np.ndarray) -> np.ndarray:
     return np.rint(2 * ranks).astype(np.int64)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=256)
 def _rank_sum_distribution(ranks: tuple[int, ...]) -> np.ndarray:
     """The chance that a random subset of the ranks has at most each sum."""
     counts = np.zeros(sum(ranks) + 1, np.int64)
     counts[0] = 1
+    ranks = tuple(filter(None, ranks))
     for rank in ranks:
         counts[rank:] = counts[rank:] + counts[:-rank]
     return np.cumsum(counts) / 2 ** len(ranks)
 
 
-def signed_rank_p_value(signed_ranks: np.ndarray) -> float:
-    """Exact and two-sided, for at most 62 ranks."""
-    ranks = _doubled(signed_ranks)
-    smaller = min(ranks[ranks > 0].sum(), -ranks[ranks < 0].sum())
-    return min(2 * float(_rank_sum_distribution(tuple(sorted(np.abs(ranks).tolist())))[smaller]), 1.0)
+def signed_rank_p_values(ranks: np.ndarray, statistics: np.ndarray) -> np.ndarray:
+    """Exact and two-sided, for rows of at most 62 sorted ranks and their signed sums. A rank of 0 is none."""
+    ranks = _doubled(ranks)
+    smaller = (ranks.sum(axis=1) - _doubled(np.abs(statistics))) // 2
+    chances = np.empty(len(ranks))
+    # All rows without ties have the same ranks, and so one distribution.
+    untied = (ranks == 2 * np.arange(1, ranks.shape[1] + 1)).all(axis=1)
+    if untied.any():
+        chances[untied] = _rank_sum_distribution(tuple(ranks[untied.argmax()].tolist()))[smaller[untied]]
+    for row in np.flatnonzero(~untied):
+        chances[row] = _rank_sum_distribution(tuple(ranks[row].tolist()))[smaller[row]]
+    return np.minimum(2 * chances, 1)
 
 
 @functools.lru_cache(maxsize=16)

@@ -63,6 +63,8 @@ def plot_boxes(
 def plot_sweep(results: Results, option: str, *, measure: str | None = None, ax: Axes | None = None) -> Axes:
     """The mean and its 95% confidence interval against an option, with a line for each setting of the rest.
 
+    All points use the runs that they have in common, if there are any.
+
     Args:
         results: from `dj.run` or `dj.load`.
         option: such as "peaks" or "swarm_size"; "problem.x" or "algorithm.x" if both vary an `x`.

@@ -7,9 +7,10 @@ from typing import Any
 
 from dynopt_jax.analysis import formats, tables
 from dynopt_jax.analysis.comparison import Row, describe
-from dynopt_jax.analysis.contests import Contest, finite_values, words
+from dynopt_jax.analysis.contests import Contest, finite_values, violation_share, words
 from dynopt_jax.analysis.formats import Entry, Table
 from dynopt_jax.analysis.matching import matched
+from dynopt_jax.analysis.statistics import mean_and_std
 from dynopt_jax.analysis.sweeps import even_parts
 from dynopt_jax.core.results import CellResult
 
@@ -47,11 +48,14 @@ def _theirs(row: Row, sources: list[str]) -> str:
     return f"{text} [{sources.index(row['source']) + 1}]"
 
 
-def _ours(cell: CellResult, measure: str) -> Entry:
+def _ours(cell: CellResult, measure: str, needed: formats.Digits) -> Entry:
     row = describe(finite_values(cell, measure))
     flags = {"†": not cell.black_box, "‡": any(finite_values(cell, "pool_full") > 0), "§": row["missing"]}
     marks = "".join(mark for mark, flag in flags.items() if flag)
-    return Entry(formats.estimate(row["mean"], row["standard_error"]), marks=marks)
+    entry = Entry(formats.estimate(row["mean"], row["standard_error"], needed), marks=marks)
+    if "violation_share" not in cell.metrics or measure == "violation_share":
+        return entry
+    return tables.with_violations(entry, *formats.percentages([violation_share(cell)]))
 
 
 def _cited(table: Table, sources: list[str]) -> Table:
@@ -78,16 +82,25 @@ def _tables(rows: list[Row], problems: dict[str, Contest], sources: list[str]) -
     pairs, made = [], []
     chosen = _our_best([problems[name] for name in dict.fromkeys(row["problem"] for row in rows)], measure)
     entries: tables.Entries = {}
+    means = collections.defaultdict(list)
+    for row in rows:
+        means[row["problem"]].append(row["published_mean"])
+    for name, figures in means.items():
+        figures += [mean_and_std(finite_values(cell, measure))[0] for cell in problems[name].cells]
+    needed = {name: formats.apart(figures) for name, figures in means.items()}
     for row in rows:
         problem, algorithm, theirs = row["problem"], row["algorithm"], _theirs(row, sources)
         cells = {cell.algorithm: cell for cell in problems[problem].cells if measure in cell.metrics}
         if algorithm in cells:
-            ours, ratio = _ours(cells[algorithm], measure), Entry(formats.number(row["ratio"]))
+            ours = _ours(cells[algorithm], measure, needed[problem])
+            ratio = Entry(formats.number(row["ratio"], formats.apart([1])(row["ratio"], 3)))
             pairs.append([Entry(problem), Entry(algorithm), ours, Entry(theirs), ratio])
             continue
         if problem not in entries:
             names = [name for name in chosen if name in cells] or _our_best([problems[problem]], measure)
-            entries[problem] = {f"{name} (ours)": _ours(cells[name], measure) for name in names}
+            entries[problem] = {
+                f"{name} (ours)": _ours(cells[name], measure, needed[problem]) for name in names
+            }
         earlier = entries[problem].get(algorithm)
         entries[problem][algorithm] = Entry(f"{earlier.text}; {theirs}" if earlier else theirs)
     header = "Problem", "Algorithm", "Ours", "Published", "Ours / published"

@@ -1,6 +1,6 @@
 """Friedman rankings over those parts of a study in which every algorithm met every problem."""
 
-import functools
+import collections
 import itertools
 from collections.abc import Collection
 from typing import NamedTuple
@@ -9,14 +9,14 @@ import numpy as np
 import pandas
 from scipy import stats
 
-from dynopt_jax.analysis import statistics
+from dynopt_jax.analysis import standings, statistics
 from dynopt_jax.analysis.comparison import Row
-from dynopt_jax.analysis.contests import Contest, contests
+from dynopt_jax.analysis.contests import Contest, contests, violation_share
 from dynopt_jax.core.results import Results
 
 RANK_COLUMNS = (
     *("ranking", "algorithm", "mean_rank", "wins", "losses", "ties", "p_holm", "p_friedman"),
-    *("problems", "changes", "upkeep"),
+    *("problems", "changes", "upkeep", "shared_runs", "violation_share"),
 )
 _MAX_FIELDS = 4096  # each problem with gaps of its own may double their number
 
@@ -27,6 +27,9 @@ class Ranking(NamedTuple):
     algorithms: list[str]
     contests: list[Contest]
     ranks: np.ndarray  # (problems or runs, algorithms)
+    runs: list[int]  # on each problem, how many all the algorithms have
+    left_out: bool  # whether some have further runs
+    violations: list[float]  # each algorithm's mean share in those runs, over the problems with constraints
 
     @property
     def scope(self) -> str:
@@ -38,40 +41,51 @@ class Ranking(NamedTuple):
         """Each algorithm's mean rank, and its sign test against the first."""
         friedman, cell = statistics.friedman_test(self.ranks), self.contests[0].cells[0]
         signs = [statistics.sign_test(column, self.ranks[:, 0]) for column in self.ranks.T]
-        others = statistics.holm_against_first(
-            list(self.ranks.T), lambda a, b: statistics.sign_test(a, b).p_value
-        )
-        adjusted = [np.nan, *others]
-        shared = friedman.p_value, len(self.contests), cell.changes, cell.upkeep
+        columns = self.ranks.T
+        family = [statistics.sign_tests(columns[k + 1 :] - columns[k]) for k in range(len(columns) - 1)]
+        adjusted = [np.nan, *statistics.holm_within(family[0], family)]
+        shared = friedman.p_value, len(self.contests), cell.changes, cell.upkeep, min(self.runs)
         return [
-            dict(zip(RANK_COLUMNS[1:], (name, mean, *test[:3], p_holm, *shared), strict=True))
-            for name, mean, test, p_holm in zip(
-                self.algorithms, friedman.mean_ranks, signs, adjusted, strict=True
+            dict(zip(RANK_COLUMNS[1:], (name, mean, *test[:3], p_holm, *shared, share), strict=True))
+            for name, mean, test, p_holm, share in zip(
+                self.algorithms, friedman.mean_ranks, signs, adjusted, self.violations, strict=True
             )
         ]
 
 
 def _ranking(algorithms: list[str], block: list[Contest]) -> Ranking:
-    cells = [{cell.algorithm: cell for cell in contest.cells} for contest in block]
-    if len(block) > 1:
-        standings = [
-            [contest.standing(named[name]) for name in algorithms]
-            for contest, named in zip(block, cells, strict=True)
-        ]
-        table = np.array([[sorted(row).index(standing) for standing in row] for row in standings])
-    else:
-        chosen = [cells[0][name] for name in algorithms]
-        shared = functools.reduce(np.intersect1d, [cell.runs for cell in chosen])
-        rows = [np.intersect1d(shared, cell.runs, return_indices=True)[2] for cell in chosen]
-        table = np.column_stack([block[0].losses(c)[row] for c, row in zip(chosen, rows, strict=True)])
-    ranks = stats.rankdata(table, axis=1)
+    table, runs, shares, left_out = [], [], [], False
+    for contest in block:
+        named = {cell.algorithm: cell for cell in contest.cells}
+        cells = [named[name] for name in algorithms]
+        scores = standings.on_shared_runs([contest.scores[cell] for cell in cells])
+        table.append(standings.places(scores) if len(block) > 1 else standings.levels(scores).T)
+        runs.append(len(scores[0].runs))
+        shares.append([violation_share(cell, scores[0].runs) for cell in cells])
+        left_out |= any(len(cell.runs) > runs[-1] for cell in cells)
+    ranks = stats.rankdata(np.vstack(table), axis=1)
     order = np.argsort(ranks.sum(axis=0), kind="stable")
-    return Ranking([algorithms[index] for index in order], block, ranks[:, order])
+    violations = [statistics.mean_and_std(column)[0] for column in np.transpose(shares)[order]]
+    return Ranking([algorithms[index] for index in order], block, ranks[:, order], runs, left_out, violations)
+
+
+def _entries(contest: Contest) -> list[frozenset[str]]:
+    """The sets of algorithms that met on one of its landscapes, the largest first."""
+    if contest.same_runs:
+        return [frozenset(cell.algorithm for cell in contest.contenders)]
+    by_run = collections.defaultdict(list)
+    for cell in contest.contenders:
+        for run in cell.runs.tolist():
+            by_run[run].append(cell.algorithm)
+    return sorted(dict.fromkeys(map(frozenset, by_run.values())), key=len, reverse=True)
 
 
 def _fields(entered: Collection[frozenset[str]]) -> list[frozenset[str]]:
     """The sets of algorithms that one, two or more problems have in common."""
-    fields = dict.fromkeys(a & b for a, b in itertools.combinations_with_replacement(entered, 2))
+    fields: dict[frozenset[str], None] = {}
+    for a, b in itertools.combinations_with_replacement(entered, 2):
+        if a is b or len(fields) < _MAX_FIELDS:
+            fields[a & b] = None
     for each in entered:
         if len(fields) < _MAX_FIELDS:
             fields |= dict.fromkeys(field & each for field in fields)
@@ -79,10 +93,12 @@ def _fields(entered: Collection[frozenset[str]]) -> list[frozenset[str]]:
 
 
 def _within_protocol(found: list[Contest]) -> list[Ranking]:
-    entered = {contest: frozenset(cell.algorithm for cell in contest.contenders) for contest in found}
+    entered = {contest: _entries(contest) for contest in found}
     names = list(dict.fromkeys(cell.algorithm for contest in found for cell in contest.cells))
-    fields = _fields(dict.fromkeys(entered.values()))
-    blocks = [(field, [each for each in found if field <= entered[each]]) for field in fields]
+    fields = _fields(dict.fromkeys(met for entries in entered.values() for met in entries))
+    blocks = [
+        (field, [each for each in found if any(field <= met for met in entered[each])]) for field in fields
+    ]
     blocks.sort(key=lambda block: (len(block[1]) > 1, len(block[0]) * len(block[1])), reverse=True)
     ranked: set[str] = set()
     chosen = []
@@ -113,7 +129,8 @@ def rank(results: Results, *, measure: str | None = None) -> pandas.DataFrame:
     """The Friedman ranks of the black-box algorithms by their means on each problem.
 
     A ranking covers algorithms that all met the same problems under one protocol, so a study may have
-    several. One over a single problem ranks run by run.
+    several. On each problem it uses the runs that all of them have. One over a single problem ranks run by
+    run. As in `compare`, a failed run or a broken constraint wins nothing.
 
     Args:
         results: from `dj.run` or `dj.load`.
@@ -122,6 +139,7 @@ def rank(results: Results, *, measure: str | None = None) -> pandas.DataFrame:
     Returns:
         One row per algorithm of each ranking, best first, with the columns `ranking` (from 0), `algorithm`
             and `mean_rank`; `wins`, `losses`, `ties` and `p_holm` of the sign test against the ranking's
-            first, corrected over all pairs; and `p_friedman`, `problems`, `changes` and `upkeep`.
+            first, corrected over all pairs; `p_friedman`, `problems`, `changes` and `upkeep`; `shared_runs`,
+            the fewest on any problem; and the mean `violation_share` in the runs that were used.
     """
     return rank_frame(rankings(contests(results, measure)))

@@ -139,6 +139,10 @@ def write_report(results: Results, folder: str | os.PathLike[str], *, measure: s
         facts=_facts(results, found, rows),
         full_pools=[row for row in rows if row["pool_full_runs"]],
         incomplete=[row for c in found for row in summaries[c] if row["missing"] and c.sign],
+        unequal=[contest.problem for contest in found if not contest.same_runs],
+        violating=[
+            row for c in found if c.violations_first for row in summaries[c] if row["violation_share"] > 0
+        ],
         protocols=list(dict.fromkeys(contest.protocol for contest in found)),
         means=means,
         published=beside,

@@ -1,24 +1,23 @@
 """Statistics on plain samples, from SciPy, with the degenerate cases settled.
 
-Lower is better, and every test is two-sided. NaN is left out, with its partner if samples are paired.
-Pairs go by position, but pandas Series with the same labels are paired by label.
+Lower is better, and every test is two-sided. A missing value is left out, with its partner if samples are
+paired. Pairs go by position, but pandas Series with the same labels are paired by label.
 Samples that hold no evidence of a difference, such as equal ones or a single pair, give p = 1.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-import pandas
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special, stats
 
-from dynopt_jax.analysis import permutations
+from dynopt_jax.analysis import permutations, samples
 
 _MAX_EXACT_PAIRS = 50
 _MAX_SHUFFLED_ROWS = 100  # with more, Friedman's statistic is close to chi-squared
+_MAX_SHUFFLED_COLUMNS = 500  # the shuffles take time and memory in proportion
 
 
 class Interval(NamedTuple):
@@ -44,45 +43,22 @@ class Friedman(NamedTuple):
     p_value: float
 
 
-def _vector(values: ArrayLike, name: str) -> np.ndarray:
-    array = np.asarray(values, float)
-    if array.ndim != 1:
-        raise ValueError(f"{name} must be a sequence of numbers, got shape {array.shape}")
-    return array
-
-
-def _sample(values: ArrayLike, name: str) -> np.ndarray:
-    array = _vector(values, name)
-    return array[~np.isnan(array)]
-
-
-def _aligned(values: Any, first: Any) -> Any:
-    """`values` in the order of `first`, if both are Series that have labels in common."""
-    if not (isinstance(values, pandas.Series) and isinstance(first, pandas.Series)):
-        return values
-    labels, wanted = set(values.index), set(first.index)
-    # Two slices of one frame share no label, and pair by position.
-    if values.index.equals(first.index) or labels.isdisjoint(wanted):
-        return values
-    if labels != wanted or not (values.index.is_unique and first.index.is_unique):
-        raise ValueError(
-            "paired Series must have the same labels, each once; align them, or pass .to_numpy() "
-            "to pair them by position"
-        )
-    return values.reindex(first.index)
+def gaps(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """`a - b`, in which equal infinities are a tie and not a NaN."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.where(a == b, 0.0, a - b)
 
 
 def _differences(a: ArrayLike, b: ArrayLike) -> np.ndarray:
-    a, b = _vector(a, "a"), _vector(_aligned(b, a), "b")
+    a, b = samples.vector(a, "a"), samples.vector(samples.aligned(b, a), "b")
     if len(a) != len(b):
         raise ValueError(f"paired samples must have equal lengths, got {len(a)} and {len(b)}")
-    # Equal infinities are a tie, not a NaN.
-    return _sample(np.subtract(a, b, out=np.zeros_like(a), where=a != b), "a - b")
+    return samples.known(gaps(a, b), "a - b")
 
 
 def mean_and_std(values: ArrayLike) -> tuple[float, float]:
     """The mean and the sample standard deviation; NaN where there are too few values."""
-    sample = _sample(values, "values")
+    sample = samples.known(values, "values")
     if not len(sample) or np.isinf(sample).any():
         return (sum(sample.tolist()) if len(sample) else math.nan), math.nan
     if sample.min() == sample.max():
@@ -108,7 +84,7 @@ def confidence_interval(values: ArrayLike, *, confidence: float = 0.95) -> Inter
     """
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, got {confidence}")
-    sample = _sample(values, "values")
+    sample = samples.known(values, "values")
     mean, std = mean_and_std(sample)
     if math.isnan(std):
         return Interval(math.nan, math.nan)
@@ -132,7 +108,7 @@ def t_test(a: ArrayLike, b: ArrayLike, *, paired: bool = True) -> Outcome:
         a = _differences(a, b)
         b = np.zeros_like(a)  # Welch's test against a constant is the one-sample test
     else:
-        a, b = _sample(a, "a"), _sample(b, "b")
+        a, b = samples.known(a, "a"), samples.known(b, "b")
     if min(len(a), len(b)) < 2:
         return Outcome(math.nan, 1.0)
     (mean_a, std_a), (mean_b, std_b) = mean_and_std(a), mean_and_std(b)
@@ -159,12 +135,32 @@ def signed_rank_test(a: ArrayLike, b: ArrayLike) -> Outcome:
         A named tuple `(statistic, p_value)`. The statistic is the rank sum of the pairs that `a` wins, less
             that of the pairs that it loses; SciPy's is the smaller of the two sums.
     """
-    differences = _differences(a, b)
-    differences = differences[differences != 0]
-    ranks = np.sign(differences) * stats.rankdata(np.abs(differences))
-    exact = len(ranks) <= _MAX_EXACT_PAIRS
-    p_value = permutations.signed_rank_p_value(ranks) if exact else float(stats.wilcoxon(ranks).pvalue)
-    return Outcome(0.0 - float(ranks.sum()), p_value)
+    (statistic,), (p_value,) = signed_rank_tests(_differences(a, b)[None])
+    return Outcome(float(statistic), float(p_value))
+
+
+def _sorted_ranks(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's ranks by size in rising order, with 0 for a difference of 0; and which are of gains."""
+    # Sizes sort as their bits do. With the sign as the last bit, a plain sort does for a far slower argsort.
+    keys = np.sort(np.abs(differences).view(np.uint64) << np.uint64(1) | (differences < 0), axis=1)
+    sizes, places = keys >> np.uint64(1), np.arange(1.0, keys.shape[1] + 1)
+    ranks = np.tile(places, (len(keys), 1))
+    tied = (sizes[:, 1:] == sizes[:, :-1]).any(axis=1) | (sizes[:, :1] == 0).any(axis=1)
+    if tied.any():
+        zeros = sizes[tied] == 0
+        ranks[tied] = np.where(zeros, 0, stats.rankdata(sizes[tied], axis=1) - zeros.sum(axis=1)[:, None])
+    return ranks, (keys & np.uint64(1)).astype(bool)
+
+
+def signed_rank_tests(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The statistics and p-values of `signed_rank_test` for rows of `a - b` that hold no NaN."""
+    ranks, won = _sorted_ranks(differences)
+    statistic = 2 * np.einsum("ij,ij->i", ranks, won) - ranks.sum(axis=1)
+    exact = np.count_nonzero(ranks, axis=1) <= _MAX_EXACT_PAIRS
+    spread = np.sqrt(np.einsum("ij,ij->i", ranks, ranks))
+    p_values = 2 * special.ndtr(-np.abs(statistic) / np.maximum(spread, 1))
+    p_values[exact] = permutations.signed_rank_p_values(ranks[exact, -_MAX_EXACT_PAIRS:], statistic[exact])
+    return statistic, p_values
 
 
 def rank_sum_test(a: ArrayLike, b: ArrayLike) -> Outcome:
@@ -180,7 +176,7 @@ def rank_sum_test(a: ArrayLike, b: ArrayLike) -> Outcome:
         A named tuple `(statistic, p_value)`. The statistic is U, the number of pairs of values in which `a`
             is lower, with ties as halves.
     """
-    a, b = _sample(a, "a"), _sample(b, "b")
+    a, b = samples.known(a, "a"), samples.known(b, "b")
     if not len(a) or not len(b) or len(np.union1d(a, b)) == 1:
         return Outcome(len(a) * len(b) / 2, 1.0)
     result = stats.mannwhitneyu(b, a)
@@ -206,6 +202,12 @@ def sign_test(a: ArrayLike, b: ArrayLike) -> Signs:
     return Signs(wins, losses, len(differences) - wins - losses, p_value)
 
 
+def sign_tests(differences: np.ndarray) -> np.ndarray:
+    """The p-values of `sign_test` for rows of `a - b`."""
+    wins, losses = np.sum(differences < 0, axis=1), np.sum(differences > 0, axis=1)
+    return np.minimum(2 * stats.binom.cdf(np.minimum(wins, losses), wins + losses, 0.5), 1)
+
+
 def effect_size(a: ArrayLike, b: ArrayLike) -> float:
     """Vargha and Delaney's A, the chance that a value of `a` is lower than one of `b`, ties as halves.
 
@@ -217,15 +219,15 @@ def effect_size(a: ArrayLike, b: ArrayLike) -> float:
     Returns:
         1 if `a` is always better, 0.5 for no effect, and 0 if `b` is always better. NaN for an empty sample.
     """
-    a, b = _sample(a, "a"), _sample(b, "b")
+    a, b = samples.known(a, "a"), samples.known(b, "b")
     return rank_sum_test(a, b).statistic / (len(a) * len(b)) if len(a) and len(b) else math.nan
 
 
 def friedman_test(table: ArrayLike) -> Friedman:
     """Mean ranks of algorithms over problems, and Friedman's test of whether they differ.
 
-    The p-value is exact for small tables, from seeded shuffles for up to 100 rows, and from the chi-squared
-    distribution beyond. For two columns it is that of the sign test.
+    The p-value is exact for small tables, from seeded shuffles for up to 100 rows and 500 columns, and from
+    the chi-squared distribution beyond. For two columns it is that of the sign test.
 
     Args:
         table: a row for each problem and a column for each of two or more algorithms; lower is better.
@@ -239,8 +241,8 @@ def friedman_test(table: ArrayLike) -> Friedman:
     120
     """
     if isinstance(table, list | tuple):
-        table = [_aligned(row, table[0]) for row in table]
-    table = np.asarray(table, float)
+        table = [samples.aligned(row, table[0]) for row in table]
+    table = samples.floats(table, "table")
     if table.ndim != 2 or table.shape[1] < 2:
         raise ValueError(f"table must have one column for each of 2 or more algorithms, got {table.shape}")
     table = table[~np.isnan(table).any(axis=1)]
@@ -256,7 +258,7 @@ def friedman_test(table: ArrayLike) -> Friedman:
         return Friedman(ranks.mean(axis=0), (wins - losses) ** 2 / (wins + losses), p_value)
     result = stats.friedmanchisquare(*ranks.T)
     telling = ranks[np.ptp(ranks, axis=1) > 0]
-    few = len(telling) <= _MAX_SHUFFLED_ROWS
+    few = len(telling) <= _MAX_SHUFFLED_ROWS and table.shape[1] <= _MAX_SHUFFLED_COLUMNS
     p_value = permutations.friedman_p_value(telling) if few else float(result.pvalue)
     return Friedman(ranks.mean(axis=0), float(result.statistic), p_value)
 
@@ -274,7 +276,7 @@ def holm(p_values: ArrayLike) -> np.ndarray:
     >>> holm([0.01, 0.04, 0.03]).tolist()
     [0.03, 0.06, 0.06]
     """
-    adjusted = _vector(p_values, "p_values").copy()
+    adjusted = samples.vector(p_values, "p_values").copy()
     if np.any((adjusted < 0) | (adjusted > 1)):
         raise ValueError("p_values must lie between 0 and 1")
     order = np.argsort(adjusted)[: np.sum(~np.isnan(adjusted))]
@@ -282,9 +284,15 @@ def holm(p_values: ArrayLike) -> np.ndarray:
     return adjusted
 
 
-def holm_against_first(entrants: Sequence[Any], p_value: Callable[[Any, Any], float]) -> np.ndarray:
-    """Adjusted p-values of the others against a first entrant that was picked from the data.
+def holm_within(p_values: ArrayLike, family: Iterable[np.ndarray]) -> np.ndarray:
+    """Holm's adjustment of some p-values of a family, which comes in parts.
 
-    Any pair might have been the one on show, so the family is all pairs.
+    If a baseline is picked from the data, any pair might have been the one on show, so the family is all
+    pairs. Those may be millions, but rank tests have few distinct p-values, so only these are kept.
     """
-    return holm([p_value(*pair) for pair in itertools.combinations(entrants, 2)])[: len(entrants) - 1]
+    parts = [np.unique(part, return_counts=True) for part in family]
+    values, counts = map(np.concatenate, zip(*parts, strict=True))
+    distinct, which = np.unique(values, return_inverse=True)
+    not_smaller = np.cumsum(np.bincount(which, counts)[::-1])[::-1]
+    adjusted = np.minimum(np.maximum.accumulate(distinct * not_smaller), 1)
+    return adjusted[np.searchsorted(distinct, p_values)]

@@ -1,6 +1,7 @@
 """The report's tables of our own results, cut to sizes that fit a page."""
 
 import collections
+import math
 from collections.abc import Callable, Sequence
 
 from dynopt_jax.analysis import formats
@@ -21,17 +22,25 @@ MARKS = {
     "†": "Was given gradients, so it takes no part in tests and rankings.",
     "‡": "Its pool was full in some runs; a larger pool may give another result.",
     "§": "Some runs have no value. The mean leaves them out; tests and rankings count them as worst.",
-    "¶": "Too few runs for a test, so it cannot be bold. Two algorithms need 6 runs each, and 25 need 14.",
+    "¶": "Too few shared runs for a test, so it cannot be bold. Two algorithms need 6, and 25 need 14.",
 }
+UNEQUAL_RUNS = (
+    "The algorithms do not all have the same runs. Each mean is of all its own runs; "
+    "tests, order and bold type use only the runs that both sides have."
+)
+VIOLATIONS = "Percentages are violations: the share of charged points that broke a constraint."
+VIOLATIONS_FIRST = (
+    "This measure could reward breaking a constraint, so fewer violations win, "
+    "and values decide only between equal shares."
+)
 
 Entries = dict[str, dict[str, Entry]]  # by problem, then by algorithm
 Place = tuple[str, str]  # a problem and an algorithm
 
 
 def marks_of(contest: Contest, row: Row) -> str:
-    contenders = [cell.algorithm for cell in contest.contenders]
-    untested = len(contenders) > 1 and row["algorithm"] in contenders
-    untested = untested and row["runs"] < runs_needed(len(contenders))
+    count = len(contest.contenders)
+    untested = count > 1 and row["black_box"] and row["shared_runs"] < runs_needed(count)
     flags = not row["black_box"], row["pool_full_runs"], row["missing"] and contest.sign, untested
     return "".join(mark for mark, flag in zip(MARKS, flags, strict=True) if flag)
 
@@ -41,6 +50,7 @@ def footnotes(rows: list[list[Entry]]) -> list[str]:
     entries = [entry for row in rows for entry in row]
     used = "".join(entry.marks for entry in entries)
     notes = [f"{mark} {meaning}" for mark, meaning in MARKS.items() if mark in used]
+    notes += dict.fromkeys(note for entry in entries for note in entry.notes)
     return [BOLD, *notes] if any(entry.bold for entry in entries) else notes
 
 
@@ -101,13 +111,45 @@ def numbered(title: str, index: int, count: int) -> str:
     return title if count == 1 else f"{title}, table {index + 1} of {count}"
 
 
-def _span(values: list[float]) -> str:
+def _span(values: Sequence[float]) -> str:
     low, high = f"{min(values):,.0f}", f"{max(values):,.0f}"
     return low if low == high else f"{low} to {high}"
 
 
-def mean_entry(contest: Contest, row: Row) -> Entry:
-    return Entry(formats.estimate(row["mean"], row["standard_error"]), row["best"], marks_of(contest, row))
+def _mean_entries(contest: Contest, rows: list[Row]) -> dict[str, Entry]:
+    needed = formats.apart(row["mean"] for row in rows)
+    notes = (UNEQUAL_RUNS,) * (not contest.same_runs) + (VIOLATIONS_FIRST,) * contest.violations_first
+    return {
+        row["algorithm"]: Entry(
+            formats.estimate(row["mean"], row["standard_error"], needed),
+            row["best"],
+            marks_of(contest, row),
+            notes,
+        )
+        for row in rows
+    }
+
+
+def _violations(rows: Sequence[Row]) -> list[Entry]:
+    """A column of shares; empty if none of the rows has one."""
+    shares = [row["violation_share"] for row in rows]
+    texts = [] if all(map(math.isnan, shares)) else formats.percentages(shares)
+    return [Entry(text, notes=(VIOLATIONS,)) for text in texts]
+
+
+def with_violations(entry: Entry, share: str) -> Entry:
+    """For tables that have one entry for each cell."""
+    return entry._replace(text=f"{entry.text} ({share})", notes=(VIOLATIONS, *entry.notes))
+
+
+def _with_column(table: Table, place: int, column: list[Entry]) -> Table:
+    """The table with its violations, if there are any, and with its footnotes."""
+    header, rows = list(table.header), [list(row) for row in table.rows]
+    if column:
+        header.insert(place, "Violations")
+        for row, entry in zip(rows, column, strict=True):
+            row.insert(place, entry)
+    return table._replace(header=header, rows=rows, notes=[*table.notes, *footnotes(rows)])
 
 
 def _mean_tables(summaries: dict[Contest, list[Row]]) -> list[Table]:
@@ -121,7 +163,11 @@ def _mean_tables(summaries: dict[Contest, list[Row]]) -> list[Table]:
         free = [count for place in places if (count := rows[place]["free_evaluations"]) >= 0]
         return f"{text} Free evaluations per run: {_span(free)}." if any(free) else text
 
-    entries = {c.problem: {row["algorithm"]: mean_entry(c, row) for row in summaries[c]} for c in summaries}
+    entries = {contest.problem: _mean_entries(contest, summaries[contest]) for contest in summaries}
+    for contest, own in summaries.items():
+        named = entries[contest.problem]
+        for row, share in zip(own, _violations(own) * (contest.measure != "violation_share"), strict=False):
+            named[row["algorithm"]] = with_violations(named[row["algorithm"]], share.text)
     return crossings(first.caption, entries, note)
 
 
@@ -135,26 +181,31 @@ def mean_tables(summaries: dict[Contest, list[Row]]) -> list[Table]:
 
 def spread_tables(summaries: dict[Contest, list[Row]]) -> list[Table]:
     """For each algorithm, the table that the CEC competitions ask for."""
-    groups: dict[tuple[str, str, str], list[list[Entry]]] = collections.defaultdict(list)
+    groups: dict[tuple[str, str, str], list[tuple[Row, list[Entry]]]] = collections.defaultdict(list)
     for contest, rows in summaries.items():
+        needed = formats.apart(row["mean"] for row in rows)
         for row in rows if contest.sign else ():
-            names = *("min", "max")[:: contest.sign], "mean", "median", "std"
-            figures = [Entry(formats.number(row[name], 4)) for name in names]
-            figures[2] = figures[2]._replace(marks=marks_of(contest, row).replace("¶", ""))
-            groups[row["algorithm"], contest.caption, contest.protocol].append(
-                [Entry(contest.problem), *figures]
-            )
+            names = *("min", "max")[:: contest.sign], "mean", "median"
+            least = needed(row["mean"], max(formats.digits(row["mean"], row["std"]), 4))
+            texts = *formats.numbers([row[name] for name in names], least), formats.number(row["std"], 4)
+            figures = [Entry(text) for text in (contest.problem, *texts)]
+            figures[3] = figures[3]._replace(marks=marks_of(contest, row).replace("¶", ""))
+            groups[row["algorithm"], contest.caption, contest.protocol].append((row, figures))
     header = "Problem", "Best", "Worst", "Mean", "Median", "Standard deviation"
     return [
-        Table(
-            numbered(f"Runs of {algorithm}", index, len(parts)),
-            header,
-            part,
-            [f"{caption}. Protocol: {protocol}.", *footnotes(part)],
+        _with_column(
+            Table(
+                numbered(f"Runs of {algorithm}", index, len(parts)),
+                header,
+                [figures for _, figures in part],
+                [f"{caption}. Protocol: {protocol}."],
+            ),
+            len(header),
+            _violations([row for row, _ in part]),
         )
-        for (algorithm, caption, protocol), rows in groups.items()
-        if len(rows) > 1
-        for parts in [even_parts(rows, MAX_ROWS)]
+        for (algorithm, caption, protocol), lines in groups.items()
+        if len(lines) > 1
+        for parts in [even_parts(lines, MAX_ROWS)]
         for index, part in enumerate(parts)
     ]
 
@@ -163,12 +214,19 @@ def _record(row: Row) -> str:
     return f"{row['wins']} / {row['losses']} / {row['ties']}"
 
 
+def shared_runs_of(ranking: Ranking) -> str:
+    """A sentence, if the ranking leaves out some runs."""
+    runs = f"{_span(ranking.runs)}{' per problem' * (len(ranking.runs) > 1)}"
+    return f"Only the runs that all these algorithms have: {runs}." * ranking.left_out
+
+
 def rank_table(ranking: Ranking) -> Table:
     rows = ranking.rows()
+    needed = formats.apart(row["mean_rank"] for row in rows)
     body = [
         [
             row["algorithm"],
-            f"{row['mean_rank']:.2f}",
+            formats.number(row["mean_rank"], needed(row["mean_rank"], len(str(int(row["mean_rank"]))) + 2)),
             _record(row) * bool(index),
             formats.p_value(row["p_holm"]),
         ]
@@ -182,18 +240,24 @@ def rank_table(ranking: Ranking) -> Table:
         "Wins and p are against the first algorithm (sign test, Holm's correction over all pairs)."
     )
     header = "Algorithm", "Mean rank", "Wins / losses / ties", "p"
-    return Table(f"Ranks over {ranking.scope}", header, [list(map(Entry, row)) for row in body], [note])
+    first = any(contest.violations_first for contest in ranking.contests)
+    notes = list(filter(None, [note, shared_runs_of(ranking), VIOLATIONS_FIRST * first]))
+    table = Table(f"Ranks over {ranking.scope}", header, [list(map(Entry, row)) for row in body], notes)
+    return _with_column(table, 2, _violations(rows))
 
 
 def detail_table(contest: Contest, summaries: list[Row], tests: list[Row]) -> Table:
     """All about one problem, best algorithm first."""
     outcomes = {test["algorithm"]: test for test in tests}
-    standings = {cell.algorithm: contest.standing(cell) for cell in contest.cells}
+    named, means = {row["algorithm"]: row for row in summaries}, _mean_entries(contest, summaries)
+    summaries = [named[cell.algorithm] for cell in contest.in_order(contest.cells)]
+    needed = {name: formats.apart(row[name] for row in summaries) for name in ("mean", "median")}
     header = ["Algorithm", "Runs", "Mean ± s.e.", "95% interval", "Median", "Free evaluations"]
     rows = []
-    for row in sorted(summaries, key=lambda row: standings[row["algorithm"]]):
-        digits = formats.digits(row["mean"], row["standard_error"])
-        low, high, median = (formats.number(row[name], digits) for name in ("ci_low", "ci_high", "median"))
+    for row in summaries:
+        digits = needed["mean"](row["mean"], formats.digits(row["mean"], row["standard_error"]))
+        low, high = formats.numbers([row["ci_low"], row["ci_high"]], digits)
+        median = formats.number(row["median"], needed["median"](row["median"], digits))
         free = row["free_evaluations"]
         texts = [low if low == formats.MISSING else f"{low} to {high}", median, _span([free]) * (free >= 0)]
         if test := outcomes.get(row["algorithm"]):
@@ -201,7 +265,7 @@ def detail_table(contest: Contest, summaries: list[Row], tests: list[Row]) -> Ta
         elif tests:
             texts += ["", "", ""]
         runs = f"{row['runs'] - row['missing']} of {row['runs']}" if row["missing"] else str(row["runs"])
-        rows.append([Entry(row["algorithm"]), Entry(runs), mean_entry(contest, row), *map(Entry, texts)])
+        rows.append([Entry(row["algorithm"]), Entry(runs), means[row["algorithm"]], *map(Entry, texts)])
     note = f"Protocol: {contest.protocol}."
     if (charged := summaries[0]["evaluations"]) > 0:
         note += f" {charged:,.0f} charged evaluations per run."
@@ -212,4 +276,4 @@ def detail_table(contest: Contest, summaries: list[Row], tests: list[Row]) -> Ta
             " a run beats one of that algorithm; p is from the signed-rank test, with Holm's correction"
             " over all pairs."
         )
-    return Table(contest.caption, header, rows, [note, *footnotes(rows)])
+    return _with_column(Table(contest.caption, header, rows, [note]), 3, _violations(summaries))

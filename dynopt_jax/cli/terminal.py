@@ -1,25 +1,23 @@
 """What `dynopt run` prints."""
 
+import collections
 import math
 
 import click
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dynopt_jax.core.results import Results
+from dynopt_jax.core.results import CellResult, Results
 from dynopt_jax.studies.plan import Study
 from dynopt_jax.studies.tables import Summary
 
 _MEASURES = ("offline_error", "best_error_before_change", "offline_performance", "best_value_before_change")
-_PLANT_MEASURES = (
-    "online_error",
-    "recommended_error",
-    "online_performance",
-    "recommended_performance",
-    "violation_share",
-)
+_PLANT_MEASURES = ("online_error", "recommended_error", "online_performance", "recommended_performance")
+_VIOLATIONS = "violation_share"
+_MOST_DIGITS = 14  # means that agree so far differ by rounding
 
 
 def show_plan(study: Study) -> None:
@@ -49,8 +47,8 @@ def show_results(results: Results) -> None:
         console.width = 10_000  # in a file, a row is one line
     sign = "±" if console.encoding.startswith("utf") else "+-"
     wanted = [(cell, _PLANT_MEASURES if cell._is_plant else _MEASURES) for cell in results.cells]
-    shown = {name for cell, names in wanted for name in names if name in cell.metrics}
-    measures = [name for name in (*_MEASURES, *_PLANT_MEASURES) if name in shown]
+    shown = {name for cell, names in wanted for name in (*names, _VIOLATIONS) if name in cell.metrics}
+    measures = [name for name in (*_MEASURES, *_PLANT_MEASURES, _VIOLATIONS) if name in shown]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column("algorithm", overflow="fold")
     table.add_column("problem", overflow="fold")
@@ -59,14 +57,21 @@ def show_results(results: Results) -> None:
         table.add_column(
             name.replace("_before", "_\nbefore") if narrow else name, justify="right", no_wrap=True
         )
+    columns = [_column(results.cells, name, sign) for name in measures]
     for cell in results.cells:
-        figures = [_figure(Summary.of(cell.metrics[m]), sign) if m in cell.metrics else "" for m in measures]
+        figures = [column.get(cell, "") for column in columns]
         table.add_row(Text(cell.algorithm), Text(cell.problem), str(len(cell.runs)), *figures)
     if results.info["title"]:
         click.echo(results.info["title"])
     console.print(table)
     for label in dict.fromkeys(cell.algorithm for cell in results.cells if not cell.black_box):
         click.echo(f"{label} was given gradients, so it is no black-box method.")
+    plants = [cell for cell in results.cells if cell._is_plant]
+    if any(np.any(cell.metrics.get(_VIOLATIONS, 0) > 0) for cell in plants):
+        click.echo(
+            f"Online measures include points that broke a constraint: compare {_VIOLATIONS} first, "
+            "as the report does."
+        )
     timing = results.info["timing"]
     click.echo(
         f"Mean {sign} standard error. "
@@ -74,12 +79,43 @@ def show_results(results: Results) -> None:
     )
 
 
-def _figure(summary: Summary, sign: str) -> str:
-    """The standard error to two digits, and the mean to the same place."""
+def _column(cells: tuple[CellResult, ...], measure: str, sign: str) -> dict[CellResult, str]:
+    """The figures of a measure. Unlike means on one problem get the digits that tell them apart."""
+    problems: dict[str, dict[CellResult, Summary]] = collections.defaultdict(dict)
+    for cell in cells:
+        if measure in cell.metrics:
+            problems[cell.problem][cell] = Summary.of(cell.metrics[measure])
+    texts = {}
+    for summaries in problems.values():
+        more = dict.fromkeys(summaries, 0)
+        while alike := _printed_alike(summaries, more):
+            more |= {cell: more[cell] + 1 for cell in alike}
+        for cell, summary in summaries.items():
+            # A mean that leaves out failed runs must not pass for one of all.
+            counted = f" ({summary.runs} of {len(cell.runs)} runs)" * (summary.runs < len(cell.runs))
+            texts[cell] = f" {sign} ".join(_figure(summary, more[cell])) + counted
+    return texts
+
+
+def _printed_alike(summaries: dict[CellResult, Summary], more: dict[CellResult, int]) -> list[CellResult]:
+    printed = collections.defaultdict(list)
+    for cell, summary in summaries.items():
+        printed[float(_figure(summary, more[cell])[0])].append(cell)
+    return [
+        cell
+        for cells in printed.values()
+        if len({f"{summaries[cell].mean:.{_MOST_DIGITS}g}" for cell in cells}) > 1
+        for cell in cells
+        if more[cell] < _MOST_DIGITS
+    ]
+
+
+def _figure(summary: Summary, more: int) -> list[str]:
+    """The mean, to the second digit of its standard error and `more` beyond; and that error, if any."""
     _, mean, _, error = summary
     if not (math.isfinite(mean) and 0 < error < math.inf):
-        return f"{mean:.4g}" if math.isnan(error) else f"{mean:.4g} {sign} {error:.2g}"
+        return [f"{mean:.{4 + more}g}", *([] if math.isnan(error) else [f"{error:.2g}"])]
     places = max(0, 1 - math.floor(math.log10(error)))
     if places > 6 or abs(mean) >= 1e7:
-        return f"{mean:.3e} {sign} {error:.1e}"
-    return f"{mean:.{places}f} {sign} {error:.{places}f}"
+        return [f"{mean:.{3 + more}e}", f"{error:.1e}"]
+    return [f"{mean:.{places + more}f}", f"{error:.{places}f}"]
