@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from dynopt_jax.analysis import formats
+
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
 _TABLE = re.compile(r"(?m)(^\|.*\n)+")
@@ -40,6 +42,12 @@ def mean_ranks(means: pd.DataFrame) -> pd.Series:
     return means[list(BENCHMARKS)].rank().mean(axis=1)
 
 
+def violations() -> pd.DataFrame:
+    """The mean shares of points that broke a constraint, with a column for each problem that has any."""
+    rows = pd.read_csv(HERE / "recorded" / "leaderboard.csv").query("measure == 'violation_share'")
+    return rows.pivot(index="algorithm", columns="problem", values="mean")
+
+
 def rounded(mean: float, doubt: float) -> str:
     """The mean to three digits, and its standard error to the same place."""
     places = max(2 - int(np.floor(np.log10(mean))), 0)
@@ -57,6 +65,10 @@ def entries(means: pd.Series, doubts: pd.Series) -> pd.Series:
 def table(means: pd.DataFrame, doubts: pd.DataFrame) -> str:
     columns = {"mean rank": mean_ranks(means).dropna().map("{:.1f}".format)}
     columns |= {label: entries(means[problem], doubts[problem]) for problem, label in COLUMNS.items()}
+    for problem, shares in violations().items():
+        known = shares.dropna()
+        label = f"{COLUMNS[problem]}: points that break a constraint"
+        columns[label] = pd.Series(formats.percentages(known.tolist()), known.index)
     rows = pd.DataFrame(columns, index=means.index).fillna("")
     lines = [f"| `{algorithm}` | {' | '.join(row)} |" for algorithm, row in rows.iterrows()]
     return "\n".join([f"| algorithm | {' | '.join(columns)} |", "|---|" + "--:|" * len(columns), *lines])
