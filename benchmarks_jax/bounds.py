@@ -2,17 +2,23 @@
 
 import itertools
 import reprlib
+from collections.abc import Iterator, KeysView, ValuesView
 from typing import Any
 
 import numpy as np
 
 from benchmarks_jax import fields
+from benchmarks_jax.labels import require_same_order
 
 _EPSILON = float(np.finfo(np.float32).eps)
 
 
 def _limits(name: str, given: Any) -> np.ndarray:
     """One number () or one per coordinate (D,)."""
+    if isinstance(given, Iterator | KeysView | ValuesView | range):
+        given = list(itertools.islice(given, fields.MAX_DIMENSION + 1))
+        if len(given) > fields.MAX_DIMENSION:
+            raise ValueError(f"{name} must have 1 to {fields.MAX_DIMENSION:,} entries, got more")
     try:
         if given is None or np.asarray(given).dtype.kind in "bc":
             raise TypeError
@@ -26,16 +32,6 @@ def _limits(name: str, given: Any) -> np.ndarray:
     if not np.all(finite := np.isfinite(limits)):
         raise ValueError(f"{name} must be finite, got {limits[~finite][0]}")
     return limits
-
-
-def require_same_order(**given: Any) -> None:
-    """Raise if pandas objects have the same labels in another order, since numbers go by their place here."""
-    labels = {name: list(value.index) for name, value in given.items() if hasattr(value, "iloc")}
-    for (name, own), (other, theirs) in itertools.combinations(labels.items(), 2):
-        if own != theirs and set(own) == set(theirs):
-            raise ValueError(
-                f"{name} and {other} have their labels in different order: pass {other}.loc[{name}.index]"
-            )
 
 
 def check_bounds(

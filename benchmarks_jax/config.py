@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import inspect
+import sys
 from typing import Any, ClassVar, Self, dataclass_transform, get_type_hints
 
 import jax
 
-from benchmarks_jax import fields, notices
-from benchmarks_jax.bounds import require_same_order
+from benchmarks_jax import fields, notices, rewriting
+from benchmarks_jax.labels import require_same_order
 from benchmarks_jax.names import match
 
 PRESET: Any = None  # the default of a field that `__post_init__` fills in with `_fill`
@@ -25,13 +26,17 @@ class Config:
 
     Floats, `Count`s, tuples of floats and nested configurations are leaves, so changing one does not
     compile again. All else is static. Values are converted to the annotated type, also from text.
-    Build a new one rather than use `dataclasses.replace`, which keeps the options that a preset filled in.
+    `dj.replace` gives one with other options. `dataclasses.replace` is refused where it would give another,
+    by keeping what a preset has filled in.
     """
+
+    __slots__ = ("__dict__", "__weakref__", "_written")  # so that `vars` has only the options
 
     name: ClassVar[str] = ""
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
     # Options that came after subclasses could have used their names. Such a subclass keeps its own meaning.
     _later_options: ClassVar[tuple[str, ...]] = ()
+    _read_by_label: ClassVar[tuple[str, ...]] = ()  # options whose labels `__post_init__` gets to see
 
     def __init_subclass__(cls) -> None:
         cls._adopt_plain_defaults()
@@ -101,8 +106,26 @@ class Config:
         raise dataclasses.FrozenInstanceError(f"cannot delete {name!r}: {self.name} is frozen")
 
     def __new__(cls, /, *arguments: Any, **options: Any) -> Self:
-        require_same_order(**options)  # before the labels are lost
-        return super().__new__(cls)
+        # Before the labels are lost.
+        require_same_order(
+            **{name: value for name, value in options.items() if name not in cls._read_by_label}
+        )
+        self, call = super().__new__(cls), None
+        if (original := rewriting.replaced_by_dataclasses(sys._getframe(1))) is not None:
+            call = rewriting.checked_replacement(original, options)
+        elif arguments or options:  # `copy` and `pickle` pass none
+            call = rewriting.Call.of(arguments, options)
+        object.__setattr__(self, "_written", call)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        call = getattr(self, "_written", None)
+        return vars(self) | ({"_written": tuple(call)} if call is not None and call.is_plain() else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        call = vars(self).pop("_written", None)
+        object.__setattr__(self, "_written", call and rewriting.Call(*call))
 
     # Its bytecode is part of the ids in stored results of version 0.1, so further checks go elsewhere.
     def __init__(self, **options: Any) -> None:
@@ -140,6 +163,16 @@ class Config:
     def _presets(self) -> tuple[str, ...]:
         """The options that choose the defaults of others."""
         return ()
+
+    def _completed(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The options of a replacement, with any that it lacks and can take from this one."""
+        return options
+
+    @classmethod
+    def _shown(cls, name: str) -> str:
+        """An option's name in text: `lambda` for `lambda_`, unless that is another option's."""
+        short = name.rstrip("_")
+        return name if short != name and short in cls._options() else short
 
     @classmethod
     def _options(cls) -> dict[str, dataclasses.Field[Any]]:
@@ -189,7 +222,7 @@ class Config:
 
     def to_dict(self) -> dict[str, Any]:
         """The name and the options, as JSON data. A function appears as its import path."""
-        options = {n.rstrip("_"): _plain(getattr(self, f.name)) for n, f in self._options().items()}
+        options = {self._shown(n): _plain(getattr(self, f.name)) for n, f in self._options().items()}
         for name in self._later_options:  # unset, they are left out, as in results from before they existed
             if not self._redefines(name) and options[name] is None:
                 del options[name]
@@ -197,7 +230,7 @@ class Config:
 
     def __str__(self) -> str:
         """`name:key=value,...` with the options that differ from the defaults."""
-        options = ",".join(f"{name.rstrip('_')}={_text(value)}" for name, value in self._chosen().items())
+        options = ",".join(f"{self._shown(name)}={_text(value)}" for name, value in self._chosen().items())
         return f"{self.name}:{options}" if options else self.name
 
     def __repr__(self) -> str:

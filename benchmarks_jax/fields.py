@@ -62,6 +62,8 @@ def _validator(annotation: Any) -> Any:
 def _as_typed(name: str, annotation: Any, value: Any) -> Any:
     """Undo the harmless ways in which a value gets typed: `5e3`, `Cone`, `none`, NumPy scalars."""
     parts = list(_mentioned(annotation))
+    if hasattr(value, "iloc") and Any in parts and Traced in parts:  # its owner reads it by label
+        return value
     if hasattr(value, "__array__"):
         if any(isinstance(part, type) and part.__name__ in ("ndarray", "Array") for part in parts):
             raise ValueError(

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax import fields
+from benchmarks_jax import fields, labels, rewriting
 from benchmarks_jax.bounds import check_bounds, check_point
 from benchmarks_jax.config import PRESET, option
 from benchmarks_jax.fields import Dimension, NonNegative, Traced
 from benchmarks_jax.problem import Benchmark, Box, Evaluation, equality
 
 _Numbers = Annotated[Any, Traced]  # checked in `__post_init__`; the numbers in it are PyTree leaves
+_BOX = "lower", "upper"
 _OTHERWISE = "or use dynopt_jax.OnlineOptimizer, which takes any Python objective"
 _ADVICE = (
     (jax.errors.TracerBoolConversionError, "branches on a JAX value: replace `if`, min and max by jnp.where"),
@@ -110,7 +111,8 @@ class FunctionProblem(Benchmark):
 
     Attributes:
         function: returns one number. It may be the first positional argument.
-        lower, upper: numbers, or one number per coordinate. Equal limits fix a coordinate.
+        lower, upper: numbers, or one number per coordinate. Equal limits fix a coordinate. Dicts and Series
+            are read by label, also for `x0`. The first that has labels sets the order of the coordinates.
         dimension: needed if both limits are single numbers.
         constraints: `constraints(x, t)` returns a number, a list or an array; values <= 0 are met.
         equalities: likewise; values within `equality_tolerance` of 0 are met.
@@ -125,6 +127,7 @@ class FunctionProblem(Benchmark):
     """
 
     name = "benchmarks_jax.FunctionProblem"
+    _read_by_label = ("lower", "upper", "x0")
 
     function: Any
     lower: _Numbers
@@ -142,15 +145,12 @@ class FunctionProblem(Benchmark):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        lower, upper = _limits(self.lower, self.upper, self.dimension)
+        lower, upper, x0 = labels.aligned(self.lower, self.upper, self.x0)
+        lower, upper = _limits(lower, upper, self.dimension)
         checked: dict[str, Any] = {"lower": lower, "upper": upper, "dimension": len(lower)}
-        if self.x0 is not None:
-            traced = fields.is_traced(self.x0, lower, upper)
-            checked["x0"] = (
-                _limits(self.x0, self.x0, len(lower))[0]
-                if traced
-                else check_point("x0", self.x0, lower, upper)
-            )
+        if x0 is not None:
+            traced = fields.is_traced(x0, lower, upper)
+            checked["x0"] = _limits(x0, x0, len(lower))[0] if traced else check_point("x0", x0, lower, upper)
         checked["function"] = _as_function("function", self.function)
         for name, field in ("constraints",) * 2, ("equalities",) * 2, ("optimum", "known_optimum"):
             given = getattr(self, field)
@@ -162,6 +162,10 @@ class FunctionProblem(Benchmark):
                 checked[field] = _as_function(name, given)
         vars(self).update(checked)
         self._check_functions()
+
+    def _completed(self, options: dict[str, Any]) -> dict[str, Any]:
+        single = all(np.isscalar(limit) or getattr(limit, "ndim", 1) == 0 for limit in map(options.get, _BOX))
+        return {"dimension": self.dimension} | options if single else options
 
     def _check_functions(self) -> None:
         x = jax.ShapeDtypeStruct((self.dimension,), jnp.result_type(float))
@@ -194,6 +198,14 @@ class FunctionProblem(Benchmark):
 
     def next_environment(self, instance: Any, environment: Array, t: Array) -> Array:
         return self.environment(instance, t)
+
+    def evaluate(self, instance: Any, x: Any, t: ArrayLike) -> Evaluation:
+        """As for every problem. Points with labels are read by those of the limits."""
+        rows = x if isinstance(x, list | tuple) else [x]
+        if any(labels.labels_of(row) for row in rows):
+            lower, upper, x0 = map(rewriting.written(self).get, self._read_by_label)
+            x = np.asarray(labels.points_in_order("x", x, labels.coordinate_labels(lower, upper, x0)), float)
+        return super().evaluate(instance, x, t)
 
     def evaluate_in(self, environment: Array, x: Array) -> Evaluation:
         constraints = [] if self.constraints is None else [self.constraints(x, environment)]

@@ -13,7 +13,7 @@ from benchmarks_jax.fields import Count, Dimension, NonNegative, Positive, Share
 from benchmarks_jax.problem import Benchmark, Box, Evaluation, unconstrained
 from benchmarks_jax.walks import gaussian_step, mirror, require_ordered, warn_of_long_steps, with_length
 
-_SCENARIO_2 = {
+_SCENARIO_2: dict[str, Any] = {
     "peaks": 10,
     "period": 5000,
     "shape": "cone",

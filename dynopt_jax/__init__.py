@@ -53,6 +53,7 @@ if TYPE_CHECKING:
     from dynopt_jax.core.contracts import Batch as Batch
     from dynopt_jax.core.contracts import Feedback as Feedback
     from dynopt_jax.core.contracts import Space as Space
+    from dynopt_jax.core.contracts import replace as replace
     from dynopt_jax.core.keys import run_key as run_key
     from dynopt_jax.core.results import Results as Results
     from dynopt_jax.engine.simulate import simulate as simulate
@@ -76,6 +77,7 @@ _EXPORTS = {
     "Batch": "core.contracts",
     "Feedback": "core.contracts",
     "Space": "core.contracts",
+    "replace": "core.contracts",
 } | {path.split(":")[1]: f"algorithms.{path.split(':')[0]}" for path in ALGORITHMS.values()}
 __all__ = list(_EXPORTS)
 

@@ -1,6 +1,7 @@
 """The algorithm contract: three pure functions over a PyTree state, and what passes between them."""
 
 import dataclasses
+from collections.abc import Iterator, KeysView, ValuesView
 from typing import Any, Literal, NamedTuple
 
 import chex
@@ -13,6 +14,8 @@ from jax.typing import ArrayLike
 from benchmarks_jax import fields
 from benchmarks_jax.bounds import check_bounds, check_point
 from benchmarks_jax.config import Config
+from benchmarks_jax.labels import aligned
+from benchmarks_jax.rewriting import replace as replace
 from dynopt_jax.core import scoring
 
 Changes = Literal["hidden", "announced", "none"]
@@ -47,12 +50,17 @@ class Space:
     ) -> "Space":
         """The box between two limits, of which one may be a single number. They may be traced.
 
+        Dicts and Series are read by label. The first that has labels sets the order of the coordinates.
+
         >>> import dynopt_jax as dj
         >>> dj.Space.of(0, [1, 2], changes="none").dimension
         2
         """
+        lower, upper, x0 = aligned(lower, upper, x0)
         traced = fields.is_traced(lower, upper)
-        if not traced and not np.ndim(lower) and not np.ndim(upper):
+        if not traced and not any(
+            isinstance(limit, Iterator | KeysView | ValuesView) or np.ndim(limit) for limit in (lower, upper)
+        ):
             raise ValueError("lower or upper must have one number per coordinate")
         limits = (lower, upper) if traced else check_bounds(lower, upper)
         lower, upper = jnp.broadcast_arrays(*(jnp.asarray(limit, float) for limit in limits))

@@ -75,3 +75,27 @@ def test_the_text_of_a_problem_builds_it_again(problem):
     name, _, text = str(problem).partition(":")
     assert name == problem.name
     assert type(problem)(**dict(pair.split("=") for pair in text.split(",") if pair)) == problem
+
+
+class Gains(Config):
+    r: float = 1.0
+    R: float = 2.0
+    Kp: float = 3.0
+    KP: float = 4.0
+    x: float = 5.0
+    x_: float = 6.0
+    mode: Literal["m", "M"] = "m"
+
+
+@pytest.mark.parametrize("name", ["r", "R", "Kp", "KP", "x", "x_"])
+def test_the_exact_name_comes_first(name):
+    config = Gains(**{name: 9})
+    assert vars(config) == vars(Gains()) | {name: 9}
+    assert str(config).endswith(f":{name}=9")
+    assert config.to_dict() == {"name": Gains.name, **vars(config)}
+
+
+def test_a_spelling_that_fits_two_names_is_refused():
+    assert [Gains(mode=mode).mode for mode in "mM"] == ["m", "M"]
+    with pytest.raises(ValueError, match="'kp' could be 'Kp' or 'KP'"):
+        Gains(kp=1)
