@@ -9,14 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from benchmarks_jax import fields
+from benchmarks_jax.labels import Labels, coordinate_labels
 from dynopt_jax.core.contracts import Algorithm, Changes
 from dynopt_jax.core.keys import Seed
 from dynopt_jax.engine.cell import Precision
 from dynopt_jax.engine.searcher import MAX_IDLE_STEPS
 from dynopt_jax.online import checkpoint
-from dynopt_jax.online.arguments import algorithm_of, applied_points, box_of, measurements_of
+from dynopt_jax.online.arguments import algorithm_of, box_of
 from dynopt_jax.online.best import Best, Measured, best_of, estimated, found
+from dynopt_jax.online.pairing import places_of
 from dynopt_jax.online.progress import NO_SLOTS, Progress
+from dynopt_jax.online.readings import (
+    applied_points,
+    constraints_by_label,
+    measurements_of,
+    require_same_rows,
+)
 from dynopt_jax.online.stepper import Asked, Stepper
 
 _RESTLESS = 20  # changes, less three for each check that found none, after which a drift is assumed
@@ -28,7 +36,8 @@ class OnlineOptimizer:
 
     Args:
         algorithm: a configuration, or a text such as `"mqso:swarms=5"`. The default is `PeakTracker()`.
-        lower, upper: numbers, or one number per coordinate. Equal limits fix a coordinate.
+        lower, upper: numbers, or one number per coordinate. Equal limits fix a coordinate. Dicts and Series
+            are read by label, also for `x0`. The first that has labels sets the order of the coordinates.
         dimension: needed if both limits are single numbers.
         x0: the first point to ask for, such as where a plant is running now.
         changes: "hidden" if the algorithm must detect them, which costs evaluations; "announced" if you
@@ -41,6 +50,8 @@ class OnlineOptimizer:
     >>> optimizer.best.x.round(2)
     array([4., 4.])
     """
+
+    _labels: Labels | None = None  # of the coordinates; a pickle of an earlier release has none
 
     def __init__(
         self,
@@ -56,6 +67,7 @@ class OnlineOptimizer:
         precision: Precision = "float64",
     ) -> None:
         self._box = box_of(lower, upper, dimension, precision, x0)
+        self._labels = coordinate_labels(lower, upper, x0)
         self._precision = self._box.dtype.name
         self._seed = fields.check("seed", Seed, seed)
         self._maximize = fields.check("maximize", bool, maximize)
@@ -88,12 +100,13 @@ class OnlineOptimizer:
 
         Args:
             values: one number per point. NaN or inf marks a failed evaluation, which counts as worst.
-            constraints: (n,) or (n, C), met where <= 0. Every tell must have as many as the first. One NaN
+            constraints: (n,) or (n, C), or (C,) for a single point, met where <= 0. C never changes. One NaN
                 may stand for the row of a point that has failed.
             changed: the objective has changed. `values` count as measured *before* the change, and all
                 later ones after it. If the change cut the batch short, pass only the values that came
                 before it, or none at all.
-            points: (n, D), where the values were measured, if that is not where they were asked for.
+            points: (n, D), where the values were measured, if that is not where they were asked for, or not
+                in that order. Labels are matched with those of the limits.
         """
         now = self._now
         if not now.offered:
@@ -102,15 +115,27 @@ class OnlineOptimizer:
             raise TypeError(f"changed must be True or False, got {changed!r}")
         if changed and self._changes == "none":
             raise ValueError("changed=True needs an optimizer with changes='announced' or 'hidden'")
+        if now.offered > 1 and (constraints is not None or points is not None):
+            require_same_rows(values=values, constraints=constraints, points=points)
+        if constraints is not None and not isinstance(constraints, np.ndarray):
+            constraints, labels = constraints_by_label(constraints, now.constraint_labels, now.offered)
+            now = now._replace(constraint_labels=labels)
         rows = measurements_of(
             values, constraints, now.offered, all_needed=not changed, expected=now.constraints
         )
-        applied = None if points is None else applied_points(points, len(rows), self._box)
+        applied = None
+        if points is not None:
+            applied = applied_points(points, len(rows), self._box, self._labels)
+            places = places_of(applied, now.points[len(now.told) :][: now.offered], self._box)
+            if places is not None:
+                order = np.argsort(places)
+                rows, applied = rows[order], applied[order]
+                now = now.with_only(places[order]) if changed else now
         if not len(rows) and now.constraints is None:  # nothing is known yet that a change could spoil
             self._now = now._replace(offered=0)
             return
         count = rows.shape[1] - 1 if len(rows) else now.constraints or 0
-        if now.constraints not in (None, count):
+        if now.constraints != count and not now.constraints_are_open:
             raise ValueError(f"constraints must have {now.constraints} per point as at first, got {count}")
         rows = rows.reshape(len(rows), 1 + count)
         rows[:, 0] *= -1 if self._maximize else 1
@@ -161,7 +186,8 @@ class OnlineOptimizer:
         now = self._now if self._now.leaves else self._started(0)
         options = {name: getattr(self, f"_{name}") for name in ("seed", "maximize", "changes", "precision")}
         header, arrays = now.stored(self._stepper(now.constraints or 0))
-        checkpoint.write(path, self._algorithm, {"options": options, **header}, arrays | {"box": self._box})
+        header |= {"options": options, "labels": self._labels}
+        checkpoint.write(path, self._algorithm, header, arrays | {"box": self._box})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], algorithm: Algorithm | str | None = None) -> Self:
@@ -174,6 +200,7 @@ class OnlineOptimizer:
             algorithm = checkpoint.saved_algorithm(header, algorithm)
             box = dict(zip(("lower", "upper", "x0"), arrays["box"], strict=False))
             self = cls(algorithm, **box, **header["options"])
+            self._labels = tuple(header.get("labels") or ()) or None
             stepper = self._stepper(header["constraints"] or 0)
             self._now = Progress.restored(
                 header, checkpoint.migrated(arrays, algorithm, stepper.layout), stepper
@@ -201,20 +228,21 @@ class OnlineOptimizer:
 
     def _told(self, now: Progress, rows: np.ndarray, applied: np.ndarray | None) -> Progress:
         """Note the minimized values and constraints (n, 1 + C) of the next points."""
-        constraints, done = rows.shape[1] - 1, slice(len(now.told), len(now.told) + len(rows))
-        points = now.points[done] if applied is None else applied
+        constraints, asked = rows.shape[1] - 1, now.points[len(now.told) :][: len(rows)]
+        points = asked if applied is None else applied
         best = now.best if now.best and len(now.recommended) else best_of(points, rows, now.best)
         counts: dict[str, Any] = {
             "best": best,
             "constraints": constraints,
+            "constraint_labels": now.constraint_labels,
             "evaluations": now.evaluations + len(rows),
         }
-        if now.constraints is None and constraints:
-            # The first ask had to assume that there are no constraints. Start again from the same keys.
-            asked, now = now.points, self._started(constraints)
-            if not np.array_equal(asked, now.points):
+        if (now.constraints or 0) != constraints:
+            now = self._restarted(now, constraints)
+            if not np.array_equal(asked, now.points[len(now.told) :][: len(rows)]):
                 return now._replace(**counts)
-        if applied is not None and not np.array_equal(applied, now.points[done]):
+        if applied is not None and not np.array_equal(applied, asked):
+            done = slice(len(now.told), len(now.told) + len(rows))
             slots, moved = now.slots[done], now.points.copy()
             moved[done] = applied
             now = now._replace(
@@ -222,6 +250,15 @@ class OnlineOptimizer:
                 points=moved,
             )
         return now._replace(told=np.vstack([now.told, rows]) if len(now.told) else rows, offered=0, **counts)
+
+    def _restarted(self, before: Progress, constraints: int) -> Progress:
+        """Start again from the same keys with the true number of constraints. All readings so far failed."""
+        now = self._started(constraints)._replace(constraints=constraints)
+        while left := before.evaluations - now.evaluations:
+            count = min(left, len(now.points))
+            now = self._told(now, np.full((count, 1 + constraints), np.nan), None)
+            now = self._stepped(now, False) if count == len(now.points) else now
+        return now._replace(changes_noticed=before.changes_noticed)
 
     def _stepped(self, now: Progress, changed: bool) -> Progress:
         """Tell the algorithm all that is known of its batch, and ask it again."""
@@ -250,6 +287,7 @@ class OnlineOptimizer:
         return following._replace(
             best=best,
             constraints=now.constraints,
+            constraint_labels=now.constraint_labels,
             evaluations=now.evaluations,
             changes_noticed=now.changes_noticed + (changed or detected),
             restlessness=restlessness,

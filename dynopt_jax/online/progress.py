@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks_jax.labels import Labels
 from dynopt_jax.online import checkpoint
 from dynopt_jax.online.best import Measured
 from dynopt_jax.online.packing import pack
@@ -28,10 +29,21 @@ class Progress(NamedTuple):
     told: np.ndarray = _NO_ROWS  # (k, 1 + C), for the first k of the points
     offered: int = 0  # the points after those that the last ask gave, until they are told
     best: Measured | None = None
-    constraints: int | None = None  # per point; known from the first tell
+    constraints: int | None = None  # per point; known from the first tell that shows it
     evaluations: int = 0
     changes_noticed: int = 0
     restlessness: int = 0  # it stays at its limit, so that there is one warning
+    constraint_labels: Labels | None = None
+
+    @property
+    def constraints_are_open(self) -> bool:
+        """Whether their number may still change, since a failed reading comes with none or with one NaN."""
+        return self.best is None and (self.constraints or 0) <= 1
+
+    def with_only(self, places: np.ndarray) -> "Progress":
+        """Of the points that are not told yet, only those at these ascending places among them."""
+        kept = np.append(np.arange(len(self.told)), len(self.told) + places)
+        return self._replace(points=self.points[kept], slots=self.slots[kept[kept < len(self.slots)]])
 
     def stored(self, stepper: Stepper) -> tuple[dict[str, Any], dict[str, Any]]:
         """The entries of a checkpoint's header, and its arrays."""
@@ -41,7 +53,7 @@ class Progress(NamedTuple):
         arrays |= {name: getattr(self, name) for name in ("slots", "points", *_LATER_ARRAYS)}
         if self.best is not None:
             arrays["best"] = np.append(self.best.x, self.best[1:])
-        return counts | {"asked": bool(self.offered)}, arrays
+        return counts | {"asked": bool(self.offered), "constraint_labels": self.constraint_labels}, arrays
 
     @classmethod
     def restored(cls, header: dict[str, Any], arrays: dict[str, Any], stepper: Stepper) -> "Progress":
@@ -52,4 +64,5 @@ class Progress(NamedTuple):
         parts |= {name: header[name] for name in _COUNTS}
         parts |= {name: header[name] for name in _LATER_COUNTS if name in header}
         parts |= {name: arrays[name] for name in _LATER_ARRAYS if name in arrays}
+        parts["constraint_labels"] = tuple(header.get("constraint_labels") or ()) or None
         return cls(leaves, arrays["slots"], arrays["points"], best=best, **parts)

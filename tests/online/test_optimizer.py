@@ -1,5 +1,4 @@
 import copy
-import functools
 import pickle
 import subprocess
 import sys
@@ -295,15 +294,15 @@ def test_one_nan_stands_for_the_constraints_of_a_failed_point(container):
         optimizer.tell(values, constraints=[0.0, *(optimizer.ask()[1:] - 20)])
 
 
-def test_labels_in_different_order_are_refused():
-    lower, upper = pd.Series({"flow": 0, "heat": 300}), pd.Series({"heat": 400, "flow": 350})
-    for make in dj.OnlineOptimizer, functools.partial(bj.FunctionProblem, lambda x, t: x[0]), dj.Space.of:
-        with pytest.raises(ValueError, match=r"different order: pass upper\.loc\[lower\.index\]"):
-            make(lower=lower, upper=upper)
-    optimizer = rpso(lower=lower, upper=upper.loc[lower.index])
+def test_rows_in_different_order_are_refused():
+    optimizer = rpso()
     values = pd.Series(cone(optimizer.ask()))
     with pytest.raises(ValueError, match="different order"):
         optimizer.tell(values, constraints=values.sort_values())
+    with pytest.raises(ValueError, match="different order"):
+        optimizer.tell(values.sort_values(), points=pd.DataFrame(optimizer.ask()))
+    with pytest.raises(ValueError, match="different order"):
+        optimizer.tell(values, constraints={"hot": values.sort_values()})
 
 
 def test_a_point_outside_the_box_is_not_handed_out_and_counts_as_failed():
