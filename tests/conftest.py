@@ -4,8 +4,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from dynopt_jax.engine import backends, program
-from dynopt_jax.engine.shelf import Shelf
+from dynopt_jax.engine import backends, placement, program
 from tests.helpers import QUICK
 
 gc.set_threshold(50_000)  # tracing makes many objects that live long
@@ -22,7 +21,7 @@ def x64():
         yield
 
 
-program._programs = Shelf(48)  # many tests share their programs
+program._KEPT_PROGRAMS = 48  # many tests share their programs
 
 
 def _quick(platform, **facts):
@@ -33,7 +32,7 @@ def _quick(platform, **facts):
 def plain_backend(monkeypatch):
     """Run blocks as an accelerator does, with `vmap`, and unoptimized: a third of the compile time."""
     monkeypatch.setattr(backends, "backend_for", _quick)
-    monkeypatch.setattr(backends, "_CPU_LANES", 8)
+    monkeypatch.setattr(placement, "_CPU_LANES", 8)
 
 
 @pytest.fixture

@@ -34,10 +34,10 @@ NOTEBOOKS = {
 # As the fixture `plain_backend`, which cannot reach into a kernel.
 COMPILE_QUICKLY = f"""
 import dataclasses as _dataclasses
-from dynopt_jax.engine import backends as _backends
+from dynopt_jax.engine import backends as _backends, placement as _placement
 _quick = _dataclasses.replace(_backends.VMAP, step_options={QUICK_OPTIONS}, start_options={QUICK_OPTIONS})
 _backends.backend_for = lambda platform, **facts: _quick
-_backends._CPU_LANES = 8
+_placement._CPU_LANES = 8
 """
 
 

@@ -57,7 +57,8 @@ def put(tree: Tree, index: Array, rows: Tree, condition: ArrayLike = True) -> Tr
 
     def write(leaf: Array, new: Array) -> Array:
         if len(index) > _FEW_ROWS or leaf.size > _SMALL:
-            return leaf.at[target].set(new, mode="drop", wrap_negative_indices=False)
+            # Without the promise, a GPU that must repeat its numbers would write one row at a time.
+            return leaf.at[target].set(new, mode="drop", wrap_negative_indices=False, unique_indices=True)
         for slot in range(len(index)):
             leaf = where(jnp.arange(size, dtype=jnp.int32) == target[slot], new[slot][None], leaf)
         return leaf

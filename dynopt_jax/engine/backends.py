@@ -1,4 +1,4 @@
-"""How a block of runs is laid out, sized and compiled on each kind of device."""
+"""How a block of runs is laid out and compiled on each kind of device."""
 
 import dataclasses
 import functools
@@ -10,6 +10,7 @@ import jax
 
 from dynopt_jax.engine.lanes import across_lanes
 from dynopt_jax.engine.loop import Batching
+from dynopt_jax.engine.placement import devices as devices
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # Handing arrays this small to other threads costs more than computing them.
@@ -26,14 +27,19 @@ CPU_OPTIONS = {
     "xla_backend_optimization_level": 2,
     "xla_cpu_parallel_codegen_split_count": min(CORES, 32),
 }
-# With these a stretch is one CUDA graph that holds both loops, so the host reads nothing back within it.
-GRAPH_OPTIONS = {
-    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUSTOM_CALL,CONDITIONAL,WHILE",
-    "xla_gpu_graph_min_graph_size": 1,
+GPU_OPTIONS = {
+    # XLA would add up in any order, and choose kernels by timing them, so that no study would repeat.
+    "xla_gpu_exclude_nondeterministic_ops": True,
+    "xla_gpu_autotune_level": 0,
+    # Without that timing it finds no Triton kernel for a float64 matrix product, and fails. cuBLAS has one.
+    "xla_gpu_enable_triton_gemm": False,
 }
-_CPU_LANES = 32  # LLVM unrolls a loop of 16 in full, and then leaves it scalar
-_CPU_BLOCK_BYTES = 512 * 2**20
-_ACCELERATOR_RUNS = 640  # holds a study of 500 runs, and wastes little on cells of 30, 50 or 100
+# With these a stretch is one CUDA graph that holds both loops, so the host reads nothing back within it.
+GRAPH_OPTIONS = GPU_OPTIONS | {
+    "xla_gpu_enable_command_buffer": ("FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,CONDITIONAL,WHILE"),
+    "xla_gpu_graph_min_graph_size": 1,
+    "xla_gpu_enable_dynamic_slice_fusion": False,  # XLA starts it on another stream, which ends the graph
+}
 
 
 def in_vmap(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -61,7 +67,7 @@ class Backend:
     Attributes:
         axis: of the runs, in every array.
         plain: the slower way that this one stands in for, and that is taken if it fails.
-        unproven: it must also agree with the plain way on a short stretch.
+        unproven: it must also agree with the plain way over a few short stretches.
     """
 
     name: str
@@ -74,7 +80,8 @@ class Backend:
 
 
 VMAP = Backend("vmap", Batching(in_vmap, branches=False, slot_axis=1), 0, {}, {})
-GRAPH = Backend("one CUDA graph", VMAP.batching, 0, GRAPH_OPTIONS, {}, VMAP, unproven=True)
+GPU_VMAP = Backend("vmap", VMAP.batching, 0, GPU_OPTIONS, GPU_OPTIONS)
+GRAPH = Backend("one CUDA graph", VMAP.batching, 0, GRAPH_OPTIONS, GPU_OPTIONS, GPU_VMAP, unproven=True)
 CPU_VMAP = Backend("vmap", Batching(in_vmap, branches=True, slot_axis=1), 0, ONE_THREAD, UNOPTIMIZED)
 LANES = Backend("lanes", Batching(in_lanes, branches=True), -1, CPU_OPTIONS, UNOPTIMIZED, CPU_VMAP)
 # The built-in code takes no sine of an angle beyond 1e8 unless its value has ceased to matter.
@@ -83,34 +90,28 @@ BUILT_IN_LANES = dataclasses.replace(
 )
 
 
-def is_on(switch: str) -> bool:
-    """Whether an environment variable leaves a feature on."""
+def is_on(switch: str, *, default: bool = True) -> bool:
+    """Whether a feature is on that an environment variable may switch."""
     setting = os.environ.get(switch, "").strip().lower()
     if setting not in ("", "on", "1", "true", "off", "0", "false"):
         raise ValueError(f"{switch} must be on or off, got {os.environ[switch]!r}")
-    return setting not in ("off", "0", "false")
+    return setting in ("on", "1", "true") if setting else default
 
 
-def backend_for(platform: str, *, built_in: bool, opaque: bool) -> Backend:
+def backend_for(platform: str, *, built_in: bool, needs_host: bool) -> Backend:
+    """`needs_host`: a step does something that no CUDA graph can hold."""
+    graph = is_on("DYNOPT_GPU_GRAPH", default=False)
     if platform == "cpu":
         return (BUILT_IN_LANES if built_in else LANES) if is_on("DYNOPT_LANES") else CPU_VMAP
-    return GRAPH if platform == "gpu" and not opaque and is_on("DYNOPT_GPU_GRAPH") else VMAP
+    if platform == "gpu":
+        return GRAPH if graph and not needs_host else GPU_VMAP
+    return VMAP
 
 
-def devices() -> list[Any]:
-    """The device that `jax.default_device` names on this thread, or else all of the default kind."""
-    chosen = jax.config.jax_default_device
-    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
-
-
-def runs_per_block(device: Any, bytes_per_run: int) -> int:
-    """As many as fit. It never depends on the number of runs, so neither do a run's numbers."""
-    size, room = _CPU_LANES, _CPU_BLOCK_BYTES
-    if device.platform != "cpu":
-        size, room = _ACCELERATOR_RUNS, (device.memory_stats() or {}).get("bytes_limit", 4 * 2**30) // 2
-    while size > 1 and size * bytes_per_run > room:
-        size //= 2
-    return size
+def single_run_options(platform: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """For the start and for the step of one run that Python drives."""
+    backend = {"cpu": LANES, "gpu": GPU_VMAP}.get(platform, VMAP)
+    return backend.start_options, backend.step_options
 
 
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

@@ -1,4 +1,4 @@
-"""Callbacks that keep 64-bit numbers whole.
+"""Callbacks into Python: telling them in a trace, and keeping their 64-bit numbers whole.
 
 XLA may call back on a thread of its own, where our precision does not hold. JAX would round the arguments to
 32 bits there, and refuse the results. So they travel as pairs of 32-bit words.
@@ -13,6 +13,16 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 _WIDE = ("float64", "int64", "uint64")
+
+
+def calls_python(equation: JaxprEqn) -> bool:
+    """Equinox's checks do not count, such as those in Diffrax: they call back only to raise an error."""
+    if not (equation.primitive.name.endswith("_callback") or equation.primitive.name == "debug_print"):
+        return False
+    callback = equation.params.get("callback")
+    if isinstance(callback, functools.partial) and callback.func is _call:
+        callback = callback.args[0]
+    return getattr(getattr(callback, "callback_func", None), "__module__", None) != "equinox._errors"
 
 
 def keeping_precision(equation: JaxprEqn) -> JaxprEqn:

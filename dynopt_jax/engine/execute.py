@@ -1,7 +1,8 @@
 """Many runs of many cells: blocks of them on every core or device."""
 
-import contextlib
+import functools
 import itertools
+import operator
 import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -11,29 +12,33 @@ from typing import Any
 import jax
 import numpy as np
 
-from dynopt_jax.engine import backends
+from dynopt_jax.engine import backends, placement
 from dynopt_jax.engine.cell import Block, Cell
 from dynopt_jax.engine.measures import summarize
 from dynopt_jax.engine.program import Blueprint, Lane, Program, program_for
 from dynopt_jax.engine.records import Point
-from dynopt_jax.engine.schedule import Schedule, block_size
+from dynopt_jax.engine.run import Run
+from dynopt_jax.engine.schedule import Schedule
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.stopwatch import Stopwatch
 from dynopt_jax.engine.tracing import MAX_RUN_BYTES, Traced
 
 Job = tuple[Traced, Any]  # a cell, and the numbers of the runs to compute
-Seat = tuple[Any, contextlib.AbstractContextManager[Any]]  # a device, and the turn to use it
 
 
-def _seats() -> list[Seat]:
-    """One per thread: a core each, or two for each accelerator, so that one compiles while the other runs."""
-    devices = backends.devices()
-    if devices[0].platform != "cpu":
-        return [(device, threading.Lock()) for device in devices] * 2  # type: ignore[return-value]
-    count = max(backends.CORES, len(devices))
-    return [
-        (device, contextlib.nullcontext()) for device in itertools.islice(itertools.cycle(devices), count)
-    ]
+def _by_devices(jobs: Sequence[Job]) -> dict[tuple[Any, ...], list[Job]]:
+    """An accelerator would only wait for a cell that calls Python."""
+    usual, host = tuple(placement.devices()), tuple(placement.host_devices())
+    groups: dict[tuple[Any, ...], list[Job]] = {}
+    for traced, runs in jobs:
+        groups.setdefault(host if traced.calls_python else usual, []).append((traced, runs))
+    return groups
+
+
+def _per_thread(devices: Sequence[Any]) -> list[Any]:
+    """A thread for each core, or two for each accelerator, so that one compiles while the other runs."""
+    count = max(backends.CORES, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    return list(itertools.islice(itertools.cycle(devices), count))
 
 
 def execute(
@@ -47,48 +52,63 @@ def execute(
     """Compute the runs. An exception, Ctrl-C included, stops each thread after its stretch or compilation.
 
     Args:
-        on_block: gets finished runs of one cell at a time, in any order, on the calling thread.
+        on_block: gets finished runs of one cell at a time, in any order, on the calling thread. Their
+            trajectories may be views of the block, whose thread waits so that only one block is held.
         on_progress: gets the runs' worth of work done since its last call, on a worker thread.
-        workers: at most this many threads.
+        workers: at most this many threads for each kind of device.
     """
-    seats = _seats()[:workers]
-    schedule = Schedule(jobs, seats[0][0])
-    news = queue.SimpleQueue[tuple[Cell, Block] | Future[None]]()
+    schedules = {devices: Schedule(own, devices[0]) for devices, own in _by_devices(jobs).items()}
+    news = queue.SimpleQueue[tuple[Cell, Block, threading.Event] | Future[None]]()
 
-    def work(device: Any, turn: contextlib.AbstractContextManager[Any]) -> None:
+    def hand_over(schedule: Schedule, cell: Cell, block: Block) -> None:
+        news.put((cell, block, taken := threading.Event()))
+        while cell.trajectories and not (schedule.stopped or taken.wait(0.1)):
+            pass
+
+    def work(schedule: Schedule, device: Any) -> None:
         while lanes := schedule.take():
             traced = lanes[0].traced
             with stopwatch.doing("compile"):
-                program, compiled = program_for(
-                    Blueprint.of(traced, block_size(traced, device), device), lanes[0]
-                )
+                program, compiled = program_for(Blueprint.of(traced, schedule.size(traced), device), lanes[0])
             if compiled:
                 stopwatch.count_compilation()
             schedule.compiled(traced)
-            with turn, stopwatch.doing("run"):
-                for finished in _compute(program, lanes, schedule, on_progress):
-                    news.put(finished)
+            with placement.lock_of(device), stopwatch.doing("run"):
+                if not schedule.stopped:
+                    _compute(program, lanes, schedule, functools.partial(hand_over, schedule), on_progress)
             schedule.finished(traced)
 
-    with ThreadPoolExecutor(len(seats)) as pool:
+    def goes_on() -> bool:
+        """Take one piece of news; False if it is a thread's end."""
+        if isinstance(item := news.get(), Future):
+            item.result()
+            return False
+        cell, block, taken = item
+        on_block(cell, block)
+        taken.set()
+        return True
+
+    threads = [(schedules[group], device) for group in schedules for device in _per_thread(group)[:workers]]
+    with ThreadPoolExecutor(len(threads) or 1) as pool:
         try:
-            for seat in seats:
-                pool.submit(work, *seat).add_done_callback(news.put)
-            working = len(seats)
+            for thread in threads:
+                pool.submit(work, *thread).add_done_callback(news.put)
+            working = len(threads)
             while working:
-                if isinstance(item := news.get(), Future):
-                    item.result()
-                    working -= 1
-                else:
-                    on_block(*item)
+                working -= not goes_on()
         finally:
-            schedule.stop()
+            for schedule in schedules.values():
+                schedule.stop()
 
 
 def _compute(
-    program: Program, lanes: list[Lane], schedule: Schedule, on_progress: Callable[[float], None]
-) -> Iterator[tuple[Cell, Block]]:
-    """Each cell's runs in a block, as soon as they have ended.
+    program: Program,
+    lanes: list[Lane],
+    schedule: Schedule,
+    on_block: Callable[[Cell, Block], None],
+    on_progress: Callable[[float], None],
+) -> None:
+    """Report each cell's runs in a block, as soon as they have ended.
 
     A run whose pool fills starts again with a larger one. Until then the pool's size has had no effect, so
     the outcome is that of a pool without a limit.
@@ -102,7 +122,7 @@ def _compute(
     counted, reported = np.ones(len(lanes), bool), 0.0
     for runs in program.stretches(lanes):
         charged, diagnostics = program.fetch((runs.ledger.charged, runs.tally.diagnostics))
-        outcome = None
+        ended = {}
         for traced, own in list(places.items()):
             full = own[diagnostics["pool_full"][own] > 0] if traced.larger else own[:0]
             if len(full) and (larger := _larger(traced)):
@@ -113,14 +133,27 @@ def _compute(
                 continue
             del places[traced]
             if len(own):
-                outcome = outcome or program.outcome(runs)
-                rows = jax.tree.map(lambda leaf, own=own: leaf[own], outcome)
-                yield traced.cell, summarize(traced.cell, traced.rules.protocol, numbers[own], rows)
+                ended[traced] = own
+        if ended:
+            _report(program.outcome(runs), ended, numbers, on_block)
         done = float(np.sum(charged[: len(lanes)] / budgets, where=counted))
         on_progress(done - reported)
         reported = done
         if not places or schedule.stopped:
             return
+
+
+def _report(
+    outcome: Run,
+    ended: dict[Traced, np.ndarray],
+    numbers: np.ndarray,
+    on_block: Callable[[Cell, Block], None],
+) -> None:
+    """Summarize the lanes of each cell that has `ended`. Neighbouring lanes need no copy."""
+    for traced, own in ended.items():
+        lanes = slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
+        rows = jax.tree.map(operator.itemgetter(lanes), outcome)
+        on_block(traced.cell, summarize(traced.cell, traced.rules.protocol, numbers[own], rows))
 
 
 def _larger(traced: Traced) -> Traced | None:
@@ -134,7 +167,7 @@ def run_alone(traced: Traced, *, stepwise: bool) -> Iterator[tuple[int, Point]]:
     """The evaluations and the best point of run 0, after each stretch or each step. The caller ends it."""
     lane = Lane(traced, 0)
     with scope(traced.cell.precision):
-        program, _ = program_for(Blueprint.of(traced, 1, backends.devices()[0]), lane)
+        program, _ = program_for(Blueprint.of(traced, 1, placement.host_devices()[0]), lane)
     for runs in program.stretches([lane], 1) if stepwise else program.stretches([lane]):
         charged, best = jax.tree.map(
             lambda leaf: leaf[0], program.fetch((runs.ledger.charged, runs.records.best))

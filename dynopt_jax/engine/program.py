@@ -1,5 +1,6 @@
 """Compiling rules for blocks of runs on one device, and advancing such a block."""
 
+import collections
 import contextlib
 import logging
 import threading
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 
 from dynopt_jax.core import keys
-from dynopt_jax.engine import backends, loop, user_code
+from dynopt_jax.engine import backends, loop, placement, user_code
 from dynopt_jax.engine.backends import Backend, compile_with
 from dynopt_jax.engine.run import Numbers, Rules, Run
 from dynopt_jax.engine.scope import scope
@@ -22,7 +23,9 @@ from dynopt_jax.engine.staging import shapes_of
 from dynopt_jax.engine.tracing import Traced, require_room
 
 _STRETCH_SECONDS = 0.2  # between two looks at progress and Ctrl-C
-_TRIAL_STEPS = 24
+# XLA records a graph at its first launch, and updates it at later ones. Both ways must be tried.
+_TRIAL_STRETCHES = 8, 1, 12, 3
+_KEPT_PROGRAMS = 12  # per device
 # A batched factorization waits for the threads of XLA's pool. If all of those do so at once, none goes on.
 _FACTORIZING = threading.BoundedSemaphore(max(backends.CORES - 1, 1))
 _log = logging.getLogger(__name__)
@@ -56,7 +59,7 @@ class Blueprint(NamedTuple):
     @classmethod
     def of(cls, traced: Traced, size: int, device: Any) -> "Blueprint":
         built_in = user_code.is_built_in((traced.cell.algorithm, traced.cell.problem))
-        backend = backends.backend_for(device.platform, built_in=built_in, opaque=traced.opaque)
+        backend = backends.backend_for(device.platform, built_in=built_in, needs_host=traced.needs_host)
         return cls(traced.rules, traced.shared, traced.cell.precision, size, device, backend)
 
     def inputs(self, lanes: Sequence[Lane]) -> Inputs:
@@ -129,27 +132,33 @@ class Program:
             steps = min(max(1, int(steps * growth)), longest)
             yield runs
 
-    def fetch(self, tree: Any) -> Any:
+    def fetch(self, tree: Any, *, copy: bool | None = True) -> Any:
         """Arrays of a block in NumPy, with one row per lane."""
+        axis = self.blueprint.backend.axis
         with scope(self.blueprint.precision):
-            return jax.tree.map(
-                lambda leaf: np.moveaxis(np.array(leaf), self.blueprint.backend.axis, 0), tree
-            )
+            return jax.tree.map(lambda leaf: np.moveaxis(np.array(leaf, copy=copy), axis, 0), tree)
 
     def outcome(self, runs: Run) -> Run:
-        """The tallies, ledgers and records."""
-        return self.fetch(runs._replace(setting=None, world=None, searcher=None))  # type: ignore[arg-type]
+        """The tallies, ledgers and records. Trajectories may be views, which keep the block's memory."""
+        records = runs.records._replace(trajectory=None)
+        small = self.fetch(Run(None, None, None, runs.tally, runs.ledger, records))  # type: ignore[arg-type]
+        trajectory = self.fetch(runs.records.trajectory, copy=None)
+        return small._replace(records=small.records._replace(trajectory=trajectory))
 
     def trial(self, example: Lane) -> list[np.ndarray]:
-        """All that a block holds after some steps, in environments so short that they change meanwhile."""
+        """All that a block holds after some stretches, in environments short enough to change meanwhile."""
         blueprint = self.blueprint
         inputs = blueprint.inputs([example._replace(run=run) for run in range(blueprint.size)])
         clock = inputs.numbers.clock
         period = np.minimum(clock.period, 2 * blueprint.rules.algorithm.width + 1)
         numbers = inputs.numbers._replace(clock=clock._replace(period=period))
-        with scope(blueprint.precision):
-            runs = self.advance(numbers, self.start(inputs), np.int32(_TRIAL_STEPS))
-            return [np.array(keys.plain(leaf)) for leaf in jax.tree.leaves(runs)]
+        with scope(blueprint.precision), placement.lock_of(blueprint.device):
+            runs = self.start(inputs)
+            for steps in _TRIAL_STRETCHES:
+                runs = self.advance(numbers, runs, np.int32(steps))
+            held = [np.array(keys.plain(leaf)) for leaf in jax.tree.leaves(runs)]
+            del runs  # before another block may take the device
+        return held
 
 
 def _build(blueprint: Blueprint, example: Lane) -> Program:
@@ -176,7 +185,7 @@ def _build(blueprint: Blueprint, example: Lane) -> Program:
     return plain
 
 
-_programs = Shelf[Blueprint, Program](12)
+_programs = collections.defaultdict[Any, Shelf[Blueprint, Program]](lambda: Shelf(_KEPT_PROGRAMS))
 
 
 def program_for(blueprint: Blueprint, example: Lane) -> tuple[Program, bool]:
@@ -190,4 +199,4 @@ def program_for(blueprint: Blueprint, example: Lane) -> tuple[Program, bool]:
         require_room(used / blueprint.size, cell.algorithm, cell.problem)
         return program
 
-    return _programs.get(blueprint, build)
+    return _programs[blueprint.device].get(blueprint, build)

@@ -1,7 +1,7 @@
 """What a run keeps beside its measures: the sampled curve, and on request its best point and trajectory."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -30,7 +30,7 @@ class Point(NamedTuple):
     x: Array
     value: Array
     constraints: Array
-    score: Array
+    score: Any  # None in a trajectory
 
 
 class Column(enum.IntEnum):
@@ -57,7 +57,7 @@ class Records(NamedTuple):
         return cls(
             jnp.full((recording.curve_points, len(Column)), jnp.nan, float),
             jnp.zeros(len(Column), float),
-            blank(recording.trajectory) if recording.trajectory else None,
+            blank(recording.trajectory)._replace(score=None) if recording.trajectory else None,
             blank() if recording.best else None,
         )
 
@@ -70,7 +70,7 @@ def record(
     if recording.curve_points:
         curve, interval = _extend_curve(curve, interval, recording.samples_per_batch, stride, before, entries)
     if trajectory is not None:
-        trajectory = trees.put(trajectory, entries.number - 1, slots, entries.charged)
+        trajectory = trees.put(trajectory, entries.number - 1, slots._replace(score=None), entries.charged)
     if best is not None:
         scores = jnp.where(entries.served, slots.score, jnp.inf)
         found = trees.take(slots, jnp.argmin(scores))

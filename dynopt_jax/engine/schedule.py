@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dynopt_jax.engine import backends
+from dynopt_jax.engine import placement
 from dynopt_jax.engine.program import Lane
 from dynopt_jax.engine.tracing import Traced
 
@@ -25,8 +25,8 @@ def block_key(traced: Traced) -> Hashable:
 
 
 def block_size(traced: Traced, device: Any) -> int:
-    """The runs that are computed together. Fewer cost as much."""
-    return backends.runs_per_block(device, traced.bytes_per_run)
+    """The runs that are computed together. Fewer cost as much, so a run that calls Python goes alone."""
+    return 1 if traced.calls_python else placement.runs_per_block(device, traced.bytes_per_run)
 
 
 @dataclasses.dataclass
@@ -90,13 +90,17 @@ class Schedule:
         self._compiled: set[Hashable] = set()
         self.stopped = False
         for traced, runs in jobs:
-            _enqueue(self._queues, traced, runs, block_size(traced, device))
+            _enqueue(self._queues, traced, runs, self.size(traced))
+
+    def size(self, traced: Traced) -> int:
+        """Of this cell's blocks, on whichever device."""
+        return block_size(traced, self._device)
 
     def again(self, outgrown: Traced, traced: Traced, runs: Sequence[int]) -> None:
         """Add runs that have outgrown their pool, for the same cell with a larger one."""
         with self._changed:
             self._feeders[block_key(traced)] = block_key(outgrown)
-            _enqueue(self._queues, traced, runs, block_size(traced, self._device))
+            _enqueue(self._queues, traced, runs, self.size(traced))
             self._changed.notify_all()
 
     def take(self) -> list[Lane] | None:

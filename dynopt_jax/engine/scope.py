@@ -30,7 +30,8 @@ def scope(precision: str) -> Iterator[None]:
     """Within it JAX's default float has this precision. It holds for the current thread only.
 
     JAX's debugging switches are off: states hold NaN and infinity by design, loops must be compiled, and
-    numbers pass to and from the host.
+    numbers pass to and from the host. Matrix products keep all their digits unless the user has chosen
+    otherwise: a GPU would compute float32 ones with three.
     """
     if _forked:
         raise RuntimeError(
@@ -39,6 +40,7 @@ def scope(precision: str) -> Iterator[None]:
         )
     with (
         jax.enable_x64(precision == "float64"),
+        jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"),
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.debug_key_reuse(False),

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, subjaxprs
 
 from dynopt_jax.engine import conversions
-from dynopt_jax.engine.callbacks import keeping_precision
+from dynopt_jax.engine.callbacks import calls_python, keeping_precision
 from dynopt_jax.engine.fingerprint import Fingerprint, fingerprint
 
 FACTORIZATIONS = frozenset({"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"})
@@ -68,6 +68,15 @@ class Stage:
     def work(self) -> int:
         """A rough measure of the time that one call takes."""
         return sum(self._sizes)
+
+    @functools.cached_property
+    def calls_python(self) -> bool:
+        return any(map(calls_python, _equations(self.traced.jaxpr)))
+
+    @functools.cached_property
+    def calls_solver(self) -> bool:
+        """Whether it gives any matrix to LAPACK or cuSOLVER."""
+        return any(equation.primitive.name in FACTORIZATIONS for equation in _equations(self.traced.jaxpr))
 
     @functools.cached_property
     def factorizes(self) -> bool:

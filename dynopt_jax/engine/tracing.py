@@ -119,6 +119,16 @@ class Traced:
         return any(stage.fingerprint.opaque for stage in self.stages)
 
     @property
+    def calls_python(self) -> bool:
+        return any(stage.calls_python for stage in self.stages)
+
+    @property
+    def needs_host(self) -> bool:
+        """Whether a step does something that no CUDA graph can hold."""
+        stepping = *self.rules.algorithm[1:], *self.rules.problem[1:]
+        return self.opaque or any(stage.calls_solver for stage in stepping)
+
+    @property
     def digest(self) -> str:
         """Of the program, without the numbers."""
         programs = [stage.fingerprint.digest for stage in self.stages]

@@ -10,7 +10,7 @@ from jax import Array
 
 from dynopt_jax.core import keys
 from dynopt_jax.core.contracts import Algorithm, Batch, Changes, Feedback, Space
-from dynopt_jax.engine import backends, searcher, tracing
+from dynopt_jax.engine import backends, placement, searcher, tracing
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.searcher import AlgorithmSide, Searcher
 from dynopt_jax.engine.shelf import Shelf
@@ -58,6 +58,7 @@ class _Programs:
 
     def __init__(self, side: AlgorithmSide, space: Space, numbers: list[Any], device: Any) -> None:
         self.side, self.space, self.numbers, self.device = side, space, shapes_of(numbers), device
+        self.start_options, self.step_options = backends.single_run_options(device.platform)
         self.carry = Carry.of(*side.ask.result[:2])
         self.leaves = shapes_of(jax.eval_shape(_plain, self.carry))
 
@@ -72,7 +73,7 @@ class _Programs:
         box = jax.ShapeDtypeStruct(
             (2 + (self.space.x0 is not None), self.space.dimension), self.space.lower.dtype
         )
-        return self._compile(start, backends.UNOPTIMIZED, shapes_of(keys.seed_words(0)), box)
+        return self._compile(start, self.start_options, shapes_of(keys.seed_words(0)), box)
 
     @functools.cached_property
     def step(self) -> jax.stages.Compiled:
@@ -88,7 +89,7 @@ class _Programs:
         rows = jax.ShapeDtypeStruct((width, 1 + self.space.constraints), self.space.lower.dtype)
         masks = (jax.ShapeDtypeStruct(shape, bool) for shape in ((width,), ()))
         packed = jax.eval_shape(functools.partial(pack, jnp), self.leaves)
-        return self._compile(step, backends.CPU_OPTIONS, packed, rows, *masks)
+        return self._compile(step, self.step_options, packed, rows, *masks)
 
     def _ask(
         self, numbers: list[Array], told: Searcher, noticed: Any, x0: Array | None = None
@@ -104,8 +105,9 @@ class _Programs:
         return pack(jnp, leaves), asked.vector()
 
     def _compile(self, function: Any, options: dict[str, Any], *arguments: Any) -> jax.stages.Compiled:
-        with jax.default_device(self.device):
-            return backends.compile_with(jax.jit(function).lower(self.numbers, *arguments), options)
+        here = jax.sharding.make_single_device_sharding(self.device)
+        placed = jax.jit(function, in_shardings=here, out_shardings=here)
+        return backends.compile_with(placed.lower(self.numbers, *arguments), options)
 
 
 _programs = Shelf[Any, _Programs](32)
@@ -117,10 +119,13 @@ class Stepper:
     The `box` has a row for each limit, and perhaps a third for the first point.
 
     Attributes:
+        device: the one given, or else the CPU unless the user has named another.
         layout: the name and shape of each array that the steps pass on.
     """
 
-    def __init__(self, algorithm: Algorithm, box: np.ndarray, constraints: int, changes: Changes) -> None:
+    def __init__(
+        self, algorithm: Algorithm, box: np.ndarray, constraints: int, changes: Changes, device: Any = None
+    ) -> None:
         self._box, self._precision, self._constraints = box, box.dtype.name, constraints
         limit = jax.ShapeDtypeStruct(box.shape[1:], box.dtype)
         limits: dict[str, Any] = dict.fromkeys(("lower", "upper", "start_lower", "start_upper"), limit)
@@ -128,15 +133,18 @@ class Stepper:
         side = tracing.Tracer().algorithm(algorithm, self._precision, space, searcher.noticed_change)
         tracing.require_room(tracing.bytes_needed(side.start.result, side), algorithm)
         with scope(self._precision):
-            device = backends.devices()[0]
-            numbers = jax.tree.leaves(tracing.numbers_of(algorithm, box.dtype.name))
-            self._numbers = jax.device_put(numbers, device)
+            self.device = device = device or placement.host_devices()[0]
+            self._values = numbers = jax.tree.leaves(tracing.numbers_of(algorithm, box.dtype.name))
             self._programs, _ = _programs.get((side, device), lambda: _Programs(side, space, numbers, device))
         paths = [
             jax.tree_util.keystr(path)[1:]
             for path, _ in jax.tree.leaves_with_path(Carry.of(*side.ask.result[:2]))
         ]
         self.layout = dict(zip(paths, self._programs.leaves, strict=True))
+
+    @functools.cached_property
+    def _numbers(self) -> list[Array]:
+        return jax.device_put(self._values, self.device)
 
     def start(self, seed: int) -> tuple[list[Any], Asked]:
         """Init and ask, with the keys of run 0 of a study."""

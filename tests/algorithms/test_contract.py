@@ -12,7 +12,7 @@ import benchmarks_jax as bj
 import dynopt_jax as dj
 from benchmarks_jax.fields import Count
 from dynopt_jax.core import registry
-from dynopt_jax.engine import backends
+from dynopt_jax.engine import backends, placement
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.engine.program import Blueprint, Lane
 from dynopt_jax.engine.scope import scope
@@ -207,7 +207,7 @@ def test_hard_inputs(algorithm, request, monkeypatch, in_lanes_throughout):
 
     # It leaves a corner in which it has come to rest.
     request.getfixturevalue("plain_backend")
-    monkeypatch.setattr(backends, "_CPU_LANES", 16)
+    monkeypatch.setattr(placement, "_CPU_LANES", 16)
     in_vmap, cornered = awkward(
         Awkward(budget=long, **shifting), Awkward(budget=long, period=long // 2, detour=-1.7)
     )

@@ -1,23 +1,17 @@
 import dataclasses
-from types import SimpleNamespace
+import itertools
+import threading
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from dynopt_jax.engine import backends
+from dynopt_jax.engine import backends, placement, program
 from dynopt_jax.engine.loop import Batching
+from dynopt_jax.studies.plan import study_of
 from tests.helpers import QUICK, Probe, problem_of
-
-
-def test_a_block_fits_the_device():
-    def gpu(gibibytes):
-        return SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes * 2**30})
-
-    assert backends.runs_per_block(gpu(40), 2**20) == 640
-    assert backends.runs_per_block(gpu(8), 100 * 2**20) == 40
-    assert backends.runs_per_block(gpu(1), 2**31) == 1
 
 
 def test_an_option_that_xla_has_dropped_is_skipped():
@@ -44,19 +38,49 @@ def test_the_passes_that_we_turn_off_exist(tmp_path):
     assert [name for name in [*names, "no-such-pass"] if name not in dumped] == ["no-such-pass"]
 
 
+def chosen(platform, needs_host=False):
+    return backends.backend_for(platform, built_in=False, needs_host=needs_host)
+
+
+def test_the_graph_is_taken_only_on_request(monkeypatch):
+    assert chosen("gpu") is backends.GPU_VMAP
+    assert not [name for name in chosen("gpu").step_options if "command_buffer" in name]
+    monkeypatch.setenv("DYNOPT_GPU_GRAPH", "on")
+    assert (chosen("gpu"), chosen("gpu", needs_host=True)) == (backends.GRAPH, backends.GPU_VMAP)
+    assert "CUBLASLT" in chosen("gpu").step_options["xla_gpu_enable_command_buffer"].split(",")
+
+
+def test_a_step_that_no_graph_can_hold_is_known():
+    def needs_host(algorithm, problem):
+        return study_of(algorithm, problem).cells[0].traced.needs_host
+
+    assert needs_host("cmsa-es", "mpb")  # a Cholesky factor
+    assert not needs_host(Probe(), "gmpb")  # it factorizes only at the start
+
+
+def test_every_program_for_a_gpu_repeats_its_numbers():
+    options = [*backends.single_run_options("gpu")]
+    for backend in backends.GPU_VMAP, backends.GRAPH:
+        options += backend.start_options, backend.step_options
+    for given in options:
+        assert given["xla_gpu_exclude_nondeterministic_ops"] and given["xla_gpu_autotune_level"] == 0
+        assert all(name.startswith("xla_gpu_") for name in given)
+
+
+@pytest.mark.parametrize(("setting", "digits"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH")])
+def test_matrix_products_keep_their_digits_unless_the_user_says_otherwise(setting, digits):
+    problem = problem_of(lambda x, t: x @ jnp.ones((3, 3)) @ x, lower=[0, 0, 0])
+    with jax.default_matmul_precision(setting):
+        traced = study_of(Probe(), problem, precision="float32").cells[0].traced
+        simulated = jax.make_jaxpr(lambda key: dj.simulate(key, Probe(), problem))(jax.random.key(0))
+    for text in str(traced.rules.problem.evaluate.traced), str(simulated):
+        assert text.count(f"(Precision.{digits}, Precision.{digits})") == text.count("dot_general") > 0
+
+
 @pytest.mark.slow
 def test_the_switches(monkeypatch):
-    def chosen(platform, opaque=False):
-        return backends.backend_for(platform, built_in=False, opaque=opaque)
-
-    assert (chosen("cpu"), chosen("gpu"), chosen("gpu", opaque=True)) == (
-        backends.LANES,
-        backends.GRAPH,
-        backends.VMAP,
-    )
-    monkeypatch.setenv("DYNOPT_GPU_GRAPH", "off")
+    assert chosen("cpu") is backends.LANES
     monkeypatch.setenv("DYNOPT_LANES", "Off")
-    assert chosen("gpu") is backends.VMAP
     assert chosen("cpu") is backends.CPU_VMAP
     assert errors() == EXPECTED
     monkeypatch.setenv("DYNOPT_LANES", "of")
@@ -104,3 +128,27 @@ def test_a_fast_path_that_fails_or_differs_gives_way(
     assert [f"cannot run as a graph {warning}" in message for message in caplog.messages] == [True] * bool(
         warning
     )
+
+
+@pytest.mark.slow
+def test_a_graph_is_tried_over_several_launches_while_it_holds_the_device(plain_backend, monkeypatch, caplog):
+    graph = dataclasses.replace(QUICK, name="a graph", plain=QUICK, unproven=True)
+    lock, build, held = threading.Lock(), program.Program.__init__, []
+
+    def wrong_once_updated(self, blueprint, example):
+        build(self, blueprint, example)
+        advance, launches = self.advance, itertools.count()
+
+        def launch(numbers, runs, steps):
+            held.append(lock.locked())
+            return advance(numbers, runs, steps + np.int32(blueprint.backend is graph and next(launches) > 1))
+
+        launch.memory_analysis = advance.memory_analysis
+        self.advance = launch
+
+    monkeypatch.setattr(backends, "backend_for", lambda platform, **facts: graph)
+    monkeypatch.setattr(placement, "lock_of", lambda device: lock)
+    monkeypatch.setattr(program.Program, "__init__", wrong_once_updated)
+    assert errors() == EXPECTED
+    assert "cannot run as a graph (its numbers differ)" in caplog.text
+    assert held and all(held)

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.interpreters import mlir
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
+from dynopt_jax.algorithms.clustering import on_demand as demand
 from dynopt_jax.algorithms.clustering.linkage import by_centroid, by_farthest_pair
 from dynopt_jax.algorithms.clustering.on_demand import on_demand
 from dynopt_jax.algorithms.clustering.swarms import Clusters, admit
@@ -70,7 +72,25 @@ def test_clusters_take_the_empty_places_in_order():
     assert (size.tolist(), origin.tolist()) == ([4, 3, 5, 2], [-1, 0, -1, 3])
 
 
-def test_only_the_runs_that_need_it_get_the_work_done():
+@pytest.fixture(params=["in turn", "together"])
+def either_way(request):
+    """The second way is an accelerator's."""
+
+    def lower_as(way):
+        mlir.register_lowering(demand._for_runs, mlir.lower_fun(way, multiple_results=True), platform="cpu")
+
+    lower_as(demand._together if request.param == "together" else demand._in_turn)
+    yield
+    lower_as(demand._in_turn)
+
+
+def test_runs_take_turns_only_on_a_cpu():
+    block = jax.jit(jax.vmap(lambda x: on_demand(x > 0, jnp.sin, x))).trace(np.ones(640))
+    cpu, gpu = (block.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    assert "stablehlo.while" in cpu and "stablehlo.while" not in gpu
+
+
+def test_only_the_runs_that_need_it_get_the_work_done(either_way):
     def one(needed, x, y):
         return on_demand(needed, lambda x, y: {"sum": x + y}, x, y)["sum"]
 
@@ -84,7 +104,7 @@ def test_only_the_runs_that_need_it_get_the_work_done():
 
 
 @pytest.mark.slow
-def test_a_trace_with_clustering_can_be_recognized_and_sharded():
+def test_a_trace_with_clustering_can_be_recognized_and_sharded(either_way):
     algorithm, problem = dj.GIAMPPSO(max_swarms=4), bj.MovingPeaks(dimension=2, peaks=1)
     assert not Tracer().cell(Cell(algorithm, problem)).opaque
 

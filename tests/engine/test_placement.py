@@ -1,0 +1,124 @@
+"""A machine with GPUs, as far as one without can tell: any use of these stand-ins fails."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dynopt_jax as dj
+from dynopt_jax.engine import execute, placement, program
+from dynopt_jax.studies.plan import study_of
+from tests.helpers import Probe, block_size, problem_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Card:
+    id: int = 0
+    device_kind: str = "H100"
+    gibibytes: float = 60.2
+    platform = "gpu"
+
+    def memory_stats(self):
+        return {"bytes_limit": int(self.gibibytes * 2**30)}
+
+
+@pytest.fixture
+def cards(monkeypatch):
+    cards, real = [Card()], jax.local_devices
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: real() if backend == "cpu" else cards)
+    return cards
+
+
+def test_a_block_fits_the_device():
+    assert placement.runs_per_block(Card(gibibytes=40), 2**20) == 640
+    assert placement.runs_per_block(Card(gibibytes=8), 100 * 2**20) == 40
+    assert placement.runs_per_block(Card(gibibytes=1), 2**31) == 1
+
+
+def test_a_study_uses_only_cards_that_give_the_same_numbers(cards):
+    cards += Card(1, "A100"), Card(2, gibibytes=30), Card(3, gibibytes=60.3)
+    assert [card.id for card in placement.devices()] == [0, 3]
+
+
+def test_each_card_has_one_lock_and_its_own_programs(monkeypatch):
+    assert placement.lock_of(Card(0)) is placement.lock_of(Card(0)) is not placement.lock_of(Card(1))
+    built = []
+
+    @dataclasses.dataclass
+    class Compiled:
+        def memory_analysis(self):
+            return None
+
+    class Built:
+        start = advance = Compiled()
+
+    monkeypatch.setattr(program, "_build", lambda blueprint, example: built.append(blueprint) or Built)
+    monkeypatch.setattr(program, "_KEPT_PROGRAMS", 2)
+    lane = program.Lane(study_of(Probe(), "mpb").cells[0].traced, 0)
+    wanted = [program.Blueprint.of(lane.traced, size, Card(number)) for size in (1, 2) for number in range(4)]
+    for blueprint in wanted * 2:
+        program.program_for(blueprint, lane)
+    assert built == wanted
+
+
+@pytest.mark.slow
+def test_one_run_at_a_time_stays_on_the_cpu(cards, plain_backend):
+    box = {"lower": [0], "upper": [3], "algorithm": Probe()}
+    optimizer = dj.OnlineOptimizer(**box)
+    optimizer.tell(optimizer.ask()[:, 0])
+    assert optimizer.best.value == 0
+    for function in (lambda x: jnp.abs(x[0] - 1)), (lambda x: abs(float(x[0]) - 1)):
+        assert dj.minimize(function, budget=8, **box).x == pytest.approx([1])
+
+
+def counting(points, method):
+    def read(x):
+        points.append(x.size)
+        return x
+
+    return lambda x, t: 1 + jax.pure_callback(read, x[0], x[0], vmap_method=method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["sequential", "expand_dims", "broadcast_all"])
+def test_a_callback_stays_on_the_cpu_and_sees_only_the_runs_asked_for(cards, method):
+    points = []
+    results = dj.run(Probe(), problem_of(counting(points, method)), runs=3, curve_points=0)
+    assert results.metrics["offline_error"].tolist() == [1, 1, 1]
+    assert sum(points) == 3 * (8 + 32)  # the budget, and the sample that sets the penalty
+
+
+@pytest.mark.slow
+def test_the_other_cells_of_such_a_study_go_to_the_gpu(cards, plain_backend, monkeypatch):
+    placed, build = {}, execute.program_for
+
+    def on_the_cpu_after_all(blueprint, lane):
+        placed[lane.traced.calls_python] = blueprint.device.platform, blueprint.size
+        return build(blueprint._replace(device=jax.devices()[0]), lane)
+
+    monkeypatch.setattr(execute, "program_for", on_the_cpu_after_all)
+    problems = {"python": problem_of(counting([], "sequential")), "jax": problem_of(lambda x, t: 2 + x[0])}
+    results = dj.run(Probe(), problems, runs=2, curve_points=0)
+    assert placed == {True: ("cpu", 1), False: ("gpu", 640)}
+    assert results.metrics["offline_error"].tolist() == [1, 1, 2, 2]
+
+
+def printing(x, t):
+    jax.debug.print("{}", x)
+    return x[0]
+
+
+def writing(x, t):
+    return jax.experimental.io_callback(np.sum, x[0], x)
+
+
+@pytest.mark.parametrize("function", [printing, writing, jax.jit(counting([], "sequential"))])
+def test_any_call_into_python_makes_a_run_go_alone(function):
+    assert block_size(Probe(), problem_of(function)) == 1
+
+
+def test_a_check_that_only_raises_keeps_its_blocks():
+    equinox = pytest.importorskip("equinox")
+    assert block_size(Probe(), problem_of(lambda x, t: equinox.error_if(x[0], x[0] < 0, "negative"))) == 32
