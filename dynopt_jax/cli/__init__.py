@@ -1,11 +1,12 @@
 """The `dynopt` command. Each subcommand imports what it needs, so that `--help` loads nothing heavy."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from dynopt_jax.cli.process import allow_local_imports, plain_messages, spare_the_collector
+from dynopt_jax.cli.process import allow_local_imports, plain_messages, share_the_gpu, spare_the_collector
 
 if TYPE_CHECKING:
     from dynopt_jax.studies.plan import Study
@@ -19,6 +20,22 @@ _PATH = click.Path(path_type=Path)
 @click.version_option(package_name="dynopt-jax")
 def main() -> None:
     """Studies of optimization in changing environments."""
+    share_the_gpu()
+
+
+@main.command()
+def check() -> None:
+    """Try this machine: the first command to run on a new one.
+
+    On each kind of device it runs a short study of each of the four papers, and an ask and tell. It compares
+    them with the plain path on the CPU, repeats one, resumes one and gives the speed. The exit status is 1 if
+    a check fails. The output is meant for a bug report.
+    """
+    with plain_messages():
+        from dynopt_jax.cli.checking.procedure import check_machine
+
+        passed = check_machine(click.echo)
+    sys.exit(0 if passed else 1)
 
 
 # Numbers are taken as text, so that a flag is checked exactly as the same value in Python or in a file.

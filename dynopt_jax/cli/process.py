@@ -65,6 +65,11 @@ def spare_the_collector() -> None:
     atexit.register(gc.freeze)
 
 
+def share_the_gpu() -> None:
+    """JAX would reserve three quarters of a card, which leaves a second command no room."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
 def allow_local_imports() -> None:
     """Make the current folder importable. It comes last, so that its files hide no library."""
     if os.getcwd() not in sys.path:

@@ -47,12 +47,12 @@ def hardware() -> str:
 
     device = backends.devices()[0].device_kind
     return digest_of(
-        device, platform.machine(), _processor(), _version("jaxlib"), backends.is_on("DYNOPT_LANES")
+        device, platform.machine(), processor(), _version("jaxlib"), backends.is_on("DYNOPT_LANES")
     )
 
 
 @functools.cache
-def _processor() -> str:
+def processor() -> str:
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as facts:
         return next((line for line in facts if line.startswith("model name")), "")
     return platform.processor()
