@@ -1,139 +1,148 @@
-"""Compile the main studies for an A100 without having one, and count kernels, read-backs, blocks and memory.
+"""Compile every algorithm and problem for an H100 without having one, and count the read-backs per step.
 
-It says nothing about speed. It needs the CUDA plugin of the installed JAX version, about 570 MB:
+Each algorithm is compiled in a study, with and without the graph, in `simulate` and in `OnlineOptimizer`. The
+exit status is 1 if any of these fails. It says nothing about speed. It needs the CUDA plugin of the installed
+JAX version, about 570 MB:
 
+\b
     pip install --no-deps jax-cuda12-pjrt==VERSION jax-cuda12-plugin==VERSION nvidia-cuda-nvcc-cu12
-    JAX_PLATFORMS=cpu python experiments/speed/compile_for_gpu.py
+    python experiments/speed/compile_for_gpu.py --out FOLDER
 """
 
-import re
+import json
+import os
+import subprocess
+import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import click
+import jax
+import pandas as pd
 from jax.experimental import topologies
+from xla_dumps import Dump
 
+import dynopt_jax as dj
+from dynopt_jax.core.registry import ALGORITHMS, PROBLEMS
 from dynopt_jax.engine import backends, schedule
 from dynopt_jax.engine.program import Blueprint, Lane
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.studies.plan import study_of
-from dynopt_jax.studies.study_file import read_study
 
-EXPERIMENTS = Path(__file__).resolve().parents[1]
-MEMORY = 40 * 2**30
-A100 = f"""
+MEMORY = 80 * 2**30
+H100 = f"""
 platform_name: "CUDA"
-device_description_str: "A100 40GB"
+device_description_str: "H100 80GB"
 gpu_device_info {{
-  cuda_compute_capability {{ major: 8 }}
+  cuda_compute_capability {{ major: 9 }}
   driver_version: "12.8.0"  runtime_version: "12.8.0"
-  core_count: 108  fpus_per_core: 64  clock_rate_ghz: 1.41
+  core_count: 132  fpus_per_core: 128  clock_rate_ghz: 1.98
   threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
   block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
   registers_per_core_limit: 65536  registers_per_block_limit: 65536
-  shared_memory_per_block: 49152  shared_memory_per_block_optin: 166912  shared_memory_per_core: 167936
-  l2_cache_size: 41943040  memory_bandwidth: 1555000000000  device_memory_size: {MEMORY}
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 232448  shared_memory_per_core: 233472
+  l2_cache_size: 52428800  memory_bandwidth: 3352000000000  device_memory_size: {MEMORY}
 }}
 """
-STUDIES = [
-    ("mqso", "mpb"),
-    ("chpsols", "mpb"),
-    ("peak-tracker", "gmpb"),
-    ("upso", "drifting"),
-    ("smn-bbpso", "g24"),
-    ("sma-bbpso", "static"),
-]
-FILES = {"parsopoulos2005.toml": ["main"], "scenario2.toml": [], "cec2025.toml": []}
+# A device that is only described cannot tell its memory.
 STAND_IN = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 0.75 * MEMORY})
-KERNEL = re.compile(r" (fusion|custom-call|copy|sort|scatter)\(")
-HOST = re.compile(r" (infeed|outfeed|send|recv|copy-start)\(|callback")
+CELLS = [(name, "mpb") for name in ALGORITHMS] + [("rpso", name) for name in PROBLEMS if name != "mpb"]
+CELLS += [("peak-tracker", "gmpb"), ("upso", "drifting"), ("smn-bbpso", "g24"), ("sma-bbpso", "static")]
+SIMULATED_RUNS = 500
 
 
-def kernels(text: str) -> tuple[int, int]:
-    """The kernels in every step, and those in its inner loops and branches, each counted once."""
-    bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
-
-    def called(name: str) -> list[str]:
-        lines = [line for line in bodies[name].splitlines() if re.search(r" (while|conditional)\(", line)]
-        return [other for line in lines for other in re.findall(r"%([\w.-]+)", line) if other in bodies]
-
-    def nested(name: str) -> int:
-        return sum(len(KERNEL.findall(bodies[other])) + nested(other) for other in called(name))
-
-    step = called(re.search(r"^ENTRY %([\w.-]+)", text, re.MULTILINE)[1])
-    return sum(len(KERNEL.findall(bodies[name])) for name in step), sum(map(nested, step))
+def dumped(lowered, options: dict, runs: int) -> tuple[jax.stages.Compiled, Dump]:
+    """With all of the options: one that XLA does not know is a failure here."""
+    with tempfile.TemporaryDirectory() as folder:
+        compiled, dump = lowered.compile(options | {"xla_dump_to": folder}), Dump(folder)
+    if faults := dump.faults(runs):
+        raise click.ClickException(faults[0])
+    return compiled, dump
 
 
-def read_backs(thunks: str) -> int:
-    """The loops and branches that the host runs, and for which it must read a condition back at each step.
-
-    Those inside a command buffer are nodes of a CUDA graph, which the device runs by itself.
-    """
-    count, graph_depth = 0, None
-    for indent, kind in re.findall(r"^( *)\d+: (k\w+)", thunks, re.MULTILINE):
-        if graph_depth is None or len(indent) <= graph_depth:
-            graph_depth = len(indent) if kind == "kCommandBuffer" else None
-            count += kind in ("kWhile", "kConditional")
-    return count
-
-
-def compiled_for(traced, size: int, device, backend):
-    """The program that advances a block, and the sequence of its launches."""
-    blueprint = Blueprint(traced.rules, traced.shared, "float64", size, device, backend)
-    with scope("float64"), tempfile.TemporaryDirectory() as folder:
-        lowered = blueprint.trace(blueprint.inputs([Lane(traced, 0)]))[1].lower()
-        compiled = lowered.compile(backend.step_options | {"xla_dump_to": folder})
-        (thunks,) = Path(folder).glob("*advance*thunk_sequence_after_thunk_passes.txt")
-        return compiled, thunks.read_text()
+def in_a_study(traced, device) -> dict:
+    size = schedule.block_size(traced, STAND_IN)
+    with mock.patch.dict(os.environ, DYNOPT_GPU_GRAPH="off"):
+        plain = Blueprint.of(traced, size, device)
+    with mock.patch.dict(os.environ, DYNOPT_GPU_GRAPH="on"):
+        graph = Blueprint.of(traced, size, device).backend
+    start, advance = plain.trace(plain.inputs([Lane(traced, 0)]))
+    dumped(start.lower(), plain.backend.start_options, size)
+    compiled, dump = dumped(advance.lower(), plain.backend.step_options, size)
+    in_graph = dump if graph is plain.backend else dumped(advance.lower(), graph.step_options, size)[1]
+    megabytes = round(backends.bytes_used(compiled) / 1e6)
+    counts = {"study": dump.read_backs(), "graph": in_graph.read_backs()}
+    return {"kernels": dump.kernels(), "megabytes": megabytes, **counts}
 
 
-def row(*cells) -> None:
-    click.echo(f"| {' | '.join(map(str, cells))} |")
+def in_simulate(cell, device) -> int:
+    """As a user would compile it: under `vmap`, with XLA's own options."""
+    keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), SIMULATED_RUNS))
+    runs = jax.jit(jax.vmap(lambda key: dj.simulate(key, cell.algorithm, cell.problem)))
+    placed = keys.update(sharding=jax.sharding.make_single_device_sharding(device))
+    return dumped(runs.lower(placed), {}, SIMULATED_RUNS)[1].read_backs()
 
 
-def programs(cells, device) -> None:
-    row(
-        "cell",
-        "kernels per step",
-        "more at a change",
-        "read-backs per step",
-        "without the graph",
-        "memory, MB",
-    )
-    click.echo("|---|" + "--:|" * 5)
-    for algorithm, problem in cells:
-        traced = study_of(algorithm, problem).cells[0].traced
-        size = schedule.block_size(traced, STAND_IN)
-        compiled, thunks = compiled_for(traced, size, device, backends.GRAPH)
-        if found := HOST.search(compiled.as_text()):
-            raise click.ClickException(f"{algorithm} on {problem} talks to the host: {found[0]}")
-        reads = map(read_backs, (thunks, compiled_for(traced, size, device, backends.VMAP)[1]))
-        megabytes = f"{backends.bytes_used(compiled) / 1e6:,.0f}"
-        row(f"`{algorithm}` on `{problem}`", *kernels(compiled.as_text()), *reads, megabytes)
+def in_ask_and_tell(algorithm, device) -> int:
+    """One more than the program's own, for the points that it hands to Python."""
+    dumps = []
+
+    def compile_and_keep(lowered, options):
+        compiled, dump = dumped(lowered, options, 1)
+        dumps.append(dump)
+        return compiled
+
+    with jax.default_device(device):
+        programs = dj.OnlineOptimizer(algorithm, lower=0, upper=100, dimension=5)._stepper(0)._programs
+    with mock.patch.object(backends, "compile_with", compile_and_keep):
+        programs.start, programs.step  # noqa: B018
+    return dumps[-1].read_backs() + 1
 
 
-def blocks() -> None:
-    """Before any pool grows."""
-    row("study", "runs", "programs", "blocks", "filled")
-    click.echo("|---|" + "--:|" * 4)
-    for name, parts in FILES.items():
-        study = read_study(EXPERIMENTS / name, parts=parts)
-        cells = [planned.traced for planned in study.cells]
-        jobs = [(traced, range(study.runs), schedule.block_size(traced, STAND_IN)) for traced in cells]
-        sizes = [schedule.block_size(lanes[0].traced, STAND_IN) for lanes in schedule.packed(jobs)]
-        runs, count = study.runs * len(cells), len(set(map(schedule.program_key, cells)))
-        row(f"`{name}`", f"{runs:,}", count, len(sizes), f"{runs / sum(sizes):.0%}")
+def compile_cell(algorithm: str, problem: str) -> dict:
+    (device,) = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=H100).devices
+    traced = study_of(algorithm, problem).cells[0].traced
+    with scope("float64"):
+        row = in_a_study(traced, device) | {"simulate": in_simulate(traced.cell, device)}
+        return row | ({"online": in_ask_and_tell(algorithm, device)} if problem == "mpb" else {})
+
+
+def in_own_process(cell: tuple[str, str], out: Path) -> dict:
+    """XLA ends the process on some faults."""
+    names, path = dict(zip(("algorithm", "problem"), cell, strict=True)), out / f"{'_'.join(cell)}.json"
+    if not path.exists():
+        command = [sys.executable, __file__, "--here", "--cell", *cell]
+        done = subprocess.run(
+            command, capture_output=True, text=True, env=os.environ | {"JAX_PLATFORMS": "cpu"}
+        )
+        if done.returncode:
+            click.echo(f"{' on '.join(cell)} failed:\n{done.stderr[-2000:]}", err=True)
+            return names | {"failed": True}
+        path.write_text(done.stdout)
+    click.echo(f"{' on '.join(cell)}: {path.read_text().strip()}", err=True)
+    return names | json.loads(path.read_text())
 
 
 @click.command(help=__doc__)
-@click.option("--cell", "cells", nargs=2, multiple=True, help="An algorithm and a problem, in place of ours.")
-def main(cells):
-    (device,) = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=A100).devices
-    programs(cells or STUDIES, device)
-    if not cells:
-        click.echo()
-        blocks()
+@click.option("--cell", "cells", nargs=2, multiple=True, help="An algorithm and a problem, in place of all.")
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="For gpu.csv. It resumes.")
+@click.option("--jobs", default=backends.CORES, help="Processes at a time.")
+@click.option("--here", is_flag=True, hidden=True)
+def main(cells, out, jobs, here):
+    if here:
+        click.echo(json.dumps(compile_cell(*cells[0])))
+        return
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(jobs) as pool:
+        (out := out or Path(scratch)).mkdir(parents=True, exist_ok=True)
+        table = pd.DataFrame(
+            pool.map(lambda cell: in_own_process(cell, out), cells or CELLS)
+        ).convert_dtypes()
+        table.assign(jax=jax.__version__).to_csv(out / "gpu.csv", index=False)
+    click.echo(table.to_string(index=False))
+    sys.exit("failed" in table)
 
 
 if __name__ == "__main__":
