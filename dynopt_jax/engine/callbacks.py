@@ -1,8 +1,4 @@
-"""Callbacks into Python: telling them in a trace, and keeping their 64-bit numbers whole.
-
-XLA may call back on a thread of its own, where our precision does not hold. JAX would round the arguments to
-32 bits there, and refuse the results. So they travel as pairs of 32-bit words.
-"""
+"""Callbacks into Python: telling them in a trace, sparing them spare lanes, and keeping 64-bit numbers."""
 
 import functools
 from typing import Any
@@ -13,6 +9,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 _WIDE = ("float64", "int64", "uint64")
+_VECTORIZED = ("expand_dims", "broadcast_all", "legacy_vectorized")
 
 
 def calls_python(equation: JaxprEqn) -> bool:
@@ -25,8 +22,35 @@ def calls_python(equation: JaxprEqn) -> bool:
     return getattr(getattr(callback, "callback_func", None), "__module__", None) != "equinox._errors"
 
 
+def takes_all_runs(equation: JaxprEqn) -> bool:
+    """Whether it is a callback that gets the runs of a block in one call, along a first axis."""
+    return equation.params.get("vmap_method") in _VECTORIZED and calls_python(equation)
+
+
+def for_first_runs(equation: JaxprEqn, runs: int, size: int) -> JaxprEqn:
+    """Such a callback, for a block of this `size` whose spare lanes copy the last of these `runs`."""
+    if not takes_all_runs(equation):
+        return equation
+    callback, ranks = equation.params["callback"], [len(v.aval.shape) for v in equation.invars]  # type: ignore[attr-defined]
+    rows = np.minimum(np.arange(size), runs - 1)
+
+    def call(*arguments: Any) -> list[Any]:
+        batched = [x.ndim > rank for x, rank in zip(arguments, ranks, strict=True)]
+        if not any(batched):
+            return callback(*arguments)
+        pairs = zip(arguments, batched, strict=True)
+        own = [jnp.asarray(np.asarray(x)[:runs]) if has_runs else x for x, has_runs in pairs]
+        return [np.asarray(result)[rows] for result in callback(*own)]
+
+    return equation.replace(params=equation.params | {"callback": call})
+
+
 def keeping_precision(equation: JaxprEqn) -> JaxprEqn:
-    """An operation that does the same; itself unless it is such a callback."""
+    """An operation that does the same; itself unless it is a callback with 64-bit numbers.
+
+    XLA may call back on a thread of its own, where our precision does not hold. JAX would round the arguments
+    to 32 bits there, and refuse the results. So they travel as pairs of 32-bit words.
+    """
     if equation.primitive.name not in ("pure_callback", "io_callback"):
         return equation
     given, returned = (

@@ -68,8 +68,9 @@ def execute(
     def work(schedule: Schedule, device: Any) -> None:
         while lanes := schedule.take():
             traced = lanes[0].traced
+            blueprint = Blueprint.of(traced, schedule.size(traced), device, len(lanes))
             with stopwatch.doing("compile"):
-                program, compiled = program_for(Blueprint.of(traced, schedule.size(traced), device), lanes[0])
+                program, compiled = program_for(blueprint, lanes[0])
             if compiled:
                 stopwatch.count_compilation()
             schedule.compiled(traced)

@@ -2,6 +2,8 @@
 
 import collections
 import contextlib
+import dataclasses
+import functools
 import logging
 import threading
 import time
@@ -13,7 +15,7 @@ import jax
 import numpy as np
 
 from dynopt_jax.core import keys
-from dynopt_jax.engine import backends, loop, placement, user_code
+from dynopt_jax.engine import backends, callbacks, loop, placement, user_code
 from dynopt_jax.engine.backends import Backend, compile_with
 from dynopt_jax.engine.run import Numbers, Rules, Run
 from dynopt_jax.engine.scope import scope
@@ -55,12 +57,14 @@ class Blueprint(NamedTuple):
     size: int
     device: Any
     backend: Backend
+    runs: int | None = None  # in the block, if the others are spare lanes that a callback must not see
 
     @classmethod
-    def of(cls, traced: Traced, size: int, device: Any) -> "Blueprint":
+    def of(cls, traced: Traced, size: int, device: Any, runs: int | None = None) -> "Blueprint":
         built_in = user_code.is_built_in((traced.cell.algorithm, traced.cell.problem))
         backend = backends.backend_for(device.platform, built_in=built_in, needs_host=traced.needs_host)
-        return cls(traced.rules, traced.shared, traced.cell.precision, size, device, backend)
+        runs = runs if traced.calls_python and runs != size else None
+        return cls(traced.rules, traced.shared, traced.cell.precision, size, device, backend, runs)
 
     def inputs(self, lanes: Sequence[Lane]) -> Inputs:
         """Spare lanes repeat the last one, so that they end no later than it."""
@@ -74,6 +78,11 @@ class Blueprint(NamedTuple):
     def trace(self, inputs: Inputs) -> tuple[Any, Any]:
         """The traced functions that start a block, and that advance it."""
         rules, backend = self.rules, self.backend
+        if self.runs:
+            edit = functools.partial(callbacks.for_first_runs, runs=self.runs, size=self.size)
+            sides = {"algorithm": rules.algorithm, "problem": rules.problem}
+            edited: Any = {name: side._make(s.edited(edit) for s in side) for name, side in sides.items()}
+            rules = dataclasses.replace(rules, **edited)
         sharding = self.device and jax.sharding.make_single_device_sharding(self.device)
 
         def placed(*trees: Any) -> Any:

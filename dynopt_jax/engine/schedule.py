@@ -25,8 +25,10 @@ def block_key(traced: Traced) -> Hashable:
 
 
 def block_size(traced: Traced, device: Any) -> int:
-    """The runs that are computed together. Fewer cost as much, so a run that calls Python goes alone."""
-    return 1 if traced.calls_python else placement.runs_per_block(device, traced.bytes_per_run)
+    """The runs that are computed together. Fewer cost as much."""
+    if any(stage.calls_python_per_run for stage in traced.stages):
+        return 1  # a block would save no call, and its spare lanes would add some
+    return placement.runs_per_block(device, traced.bytes_per_run)
 
 
 @dataclasses.dataclass

@@ -1,5 +1,6 @@
 """A function traced once. What is checked, identified and compiled is then one and the same program."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -11,11 +12,12 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, subjaxprs
 
 from dynopt_jax.engine import conversions
-from dynopt_jax.engine.callbacks import calls_python, keeping_precision
+from dynopt_jax.engine.callbacks import calls_python, keeping_precision, takes_all_runs
 from dynopt_jax.engine.fingerprint import Fingerprint, fingerprint
 
 FACTORIZATIONS = frozenset({"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"})
 _LITTLE_WORK = 500  # multiplications per run
+Edit = Callable[[JaxprEqn], JaxprEqn]
 
 
 def shapes_of(tree: Any) -> Any:
@@ -39,11 +41,17 @@ class Stage:
         traced, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(
             *shapes_of(arguments)
         )
-        self.traced, self.result = _detached(traced), shapes_of(result)
+        self.traced, self.result = _detached(traced, keeping_precision), shapes_of(result)
 
     def __call__(self, *arguments: Any) -> Any:
         outputs = jaxpr_as_fun(self.traced)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.result), map(jnp.asarray, outputs))
+
+    def edited(self, edit: Edit) -> "Stage":
+        """The same function, with each operation as `edit` gives it."""
+        stage = copy.copy(self)
+        stage.traced = _detached(self.traced, edit)
+        return stage
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
@@ -72,6 +80,10 @@ class Stage:
     @functools.cached_property
     def calls_python(self) -> bool:
         return any(map(calls_python, _equations(self.traced.jaxpr)))
+
+    @functools.cached_property
+    def calls_python_per_run(self) -> bool:
+        return any(calls_python(e) and not takes_all_runs(e) for e in _equations(self.traced.jaxpr))
 
     @functools.cached_property
     def calls_solver(self) -> bool:
@@ -108,35 +120,35 @@ def _copied(constant: Any) -> Any:
     return constant.copy()
 
 
-def _detached(value: Any) -> Any:
-    """A program, or a parameter of an operation, with copies of its arrays; itself if it has none."""
+def _detached(value: Any, edit: Edit) -> Any:
+    """A program, or a parameter of an operation, edited and with copies of its arrays; itself if alike."""
     if isinstance(value, Literal):
         return Literal(_copied(value.val), value.aval) if isinstance(value.val, np.ndarray) else value
     if isinstance(value, tuple | list):
-        items = [_detached(item) for item in value]
+        items = [_detached(item, edit) for item in value]
         if all(new is old for new, old in zip(items, value, strict=True)):
             return value
         return value._make(items) if hasattr(value, "_make") else type(value)(items)
     if isinstance(value, ClosedJaxpr) and value.consts:
-        return ClosedJaxpr(_with_copies(value.jaxpr), [_copied(constant) for constant in value.consts])
+        return ClosedJaxpr(_with_copies(value.jaxpr, edit), [_copied(constant) for constant in value.consts])
     if isinstance(value, Jaxpr):
-        return _with_copies(value)
+        return _with_copies(value, edit)
     if isinstance(value, ClosedJaxpr):
-        inner = _with_copies(value.jaxpr)
+        inner = _with_copies(value.jaxpr, edit)
         return value if inner is value.jaxpr else ClosedJaxpr(inner, [])
     return value
 
 
-def _with_copies(jaxpr: Jaxpr) -> Jaxpr:
-    def copy(equation: JaxprEqn) -> JaxprEqn:
+def _with_copies(jaxpr: Jaxpr, edit: Edit) -> Jaxpr:
+    def copied(equation: JaxprEqn) -> JaxprEqn:
         parts = [equation.invars, *equation.params.values()]
-        if (copies := _detached(parts)) is parts:
+        if (copies := _detached(parts, edit)) is parts:
             return equation
         return equation.replace(invars=copies[0], params=dict(zip(equation.params, copies[1:], strict=True)))
 
     equations, results = (
-        [keeping_precision(copy(equation)) for equation in jaxpr.eqns],
-        _detached(jaxpr.outvars),
+        [edit(copied(equation)) for equation in jaxpr.eqns],
+        _detached(jaxpr.outvars, edit),
     )
     if results is jaxpr.outvars and all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True)):
         return jaxpr

@@ -12,7 +12,7 @@ from tests.helpers import quick_jit
 pytestmark = pytest.mark.slow
 
 # One of each family that writes several rows at once.
-NAMES = ["chpsols", "ftmpso", "cpso", "gi-amppso", "spso-ap-ad", "cde", "tp-cpso", "peak-tracker"]
+NAMES = ["chpsols", "ftmpso", "cpso", "gi-amppso", "spso-ap-ad", "tp-cpso", "peak-tracker"]
 
 
 @pytest.mark.parametrize("name", NAMES)

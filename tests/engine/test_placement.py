@@ -91,6 +91,28 @@ def test_a_callback_stays_on_the_cpu_and_sees_only_the_runs_asked_for(cards, met
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_vectorized_callback_gives_each_run_its_own_values(plain_backend, precision):
+    shapes = set()
+
+    def read(x, t, shared):
+        shapes.add(len(x))
+        return np.asarray(x[..., 0]) + np.asarray(shared)
+
+    def called(x, t):
+        return jax.pure_callback(read, x[0], x, t, jnp.asarray(2, x.dtype), vmap_method="expand_dims")
+
+    def errors(function, runs):
+        results = dj.run("rpso", problem_of(function, period=99), runs=runs, precision=precision)
+        return results.metrics["offline_error"]
+
+    expected = errors(lambda x, t: x[0] + 2, 11)
+    assert len(set(expected)) == 11
+    np.testing.assert_allclose(errors(called, 11), expected, rtol=1e-6)
+    assert shapes == {8, 3}
+
+
+@pytest.mark.slow
 def test_the_other_cells_of_such_a_study_go_to_the_gpu(cards, plain_backend, monkeypatch):
     placed, build = {}, execute.program_for
 
@@ -115,7 +137,7 @@ def writing(x, t):
 
 
 @pytest.mark.parametrize("function", [printing, writing, jax.jit(counting([], "sequential"))])
-def test_any_call_into_python_makes_a_run_go_alone(function):
+def test_a_run_that_calls_python_by_itself_goes_alone(function):
     assert block_size(Probe(), problem_of(function)) == 1
 
 
