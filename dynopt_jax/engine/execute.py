@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import operator
 import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -22,6 +21,7 @@ from dynopt_jax.engine.schedule import Schedule
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.stopwatch import Stopwatch
 from dynopt_jax.engine.tracing import MAX_RUN_BYTES, Traced
+from dynopt_jax.engine.trajectories import Collector
 
 Job = tuple[Traced, Any]  # a cell, and the numbers of the runs to compute
 
@@ -52,8 +52,8 @@ def execute(
     """Compute the runs. An exception, Ctrl-C included, stops each thread after its stretch or compilation.
 
     Args:
-        on_block: gets finished runs of one cell at a time, in any order, on the calling thread. Their
-            trajectories may be views of the block, whose thread waits so that only one block is held.
+        on_block: gets finished runs of one cell at a time, in any order, on the calling thread. With
+            trajectories, the thread that computed them waits for it, so that they do not pile up.
         on_progress: gets the runs' worth of work done since its last call, on a worker thread.
         workers: at most this many threads for each kind of device.
     """
@@ -115,46 +115,41 @@ def _compute(
     the outcome is that of a pool without a limit.
     """
     numbers = np.array([lane.run for lane in lanes], np.int64)
-    budgets = np.array([lane.traced.cell.problem.budget for lane in lanes])
+    budgets = np.array([lane.budget for lane in lanes])
     places: dict[Traced, np.ndarray] = {
         traced: np.flatnonzero([lane.traced is traced for lane in lanes])
         for traced in dict.fromkeys(lane.traced for lane in lanes)
     }
-    counted, reported = np.ones(len(lanes), bool), 0.0
+    counted, reported, collector = np.ones(len(lanes), bool), 0.0, Collector()
+
+    def report(traced: Traced, own: np.ndarray, outcome: Run) -> None:
+        rows, cell = jax.tree.map(lambda leaf: leaf[own], outcome), traced.cell
+        block = summarize(cell, traced.rules.protocol, numbers[own], rows)
+        on_block(cell, block._replace(trajectories=collector.pop(own)) if cell.trajectories else block)
+
     for runs in program.stretches(lanes):
         charged, diagnostics = program.fetch((runs.ledger.charged, runs.tally.diagnostics))
-        ended = {}
+        outcome, windows = None, program.fetch(runs.records.trajectory)
         for traced, own in list(places.items()):
             full = own[diagnostics["pool_full"][own] > 0] if traced.larger else own[:0]
             if len(full) and (larger := _larger(traced)):
                 schedule.again(traced, larger, numbers[full].tolist())
                 counted[full] = False
                 places[traced] = own = own[counted[own]]
+            if windows is not None:
+                collector.add(traced.cell, windows, charged, own)
             if (charged[own] < budgets[own]).any():
                 continue
             del places[traced]
             if len(own):
-                ended[traced] = own
-        if ended:
-            _report(program.outcome(runs), ended, numbers, on_block)
+                outcome = outcome or program.outcome(runs)
+                for piece in [own] if windows is None else collector.pieces(own):
+                    report(traced, piece, outcome)
         done = float(np.sum(charged[: len(lanes)] / budgets, where=counted))
         on_progress(done - reported)
         reported = done
         if not places or schedule.stopped:
             return
-
-
-def _report(
-    outcome: Run,
-    ended: dict[Traced, np.ndarray],
-    numbers: np.ndarray,
-    on_block: Callable[[Cell, Block], None],
-) -> None:
-    """Summarize the lanes of each cell that has `ended`. Neighbouring lanes need no copy."""
-    for traced, own in ended.items():
-        lanes = slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
-        rows = jax.tree.map(operator.itemgetter(lanes), outcome)
-        on_block(traced.cell, summarize(traced.cell, traced.rules.protocol, numbers[own], rows))
 
 
 def _larger(traced: Traced) -> Traced | None:

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from dynopt_jax.core import scoring
-from dynopt_jax.core.results import Trajectories
 from dynopt_jax.engine import user_code
 from dynopt_jax.engine.cell import Block, Cell
 from dynopt_jax.engine.ledger import Average, Ledger
@@ -106,13 +105,10 @@ def _overflowed(cell: Cell, ledger: Ledger, found: dict[str, np.ndarray]) -> boo
 
 @np.errstate(over="ignore", invalid="ignore")  # an overflow gets a message that says where it was
 def summarize(cell: Cell, protocol: Protocol, numbers: np.ndarray, runs: Run) -> Block:
-    """The runs with these `numbers`, from NumPy arrays with one row per run."""
+    """The runs with these `numbers`, from NumPy arrays with one row per run; without trajectories."""
     if protocol.has_optimum and np.max(runs.ledger.overshoot) > 0:
         _warn_once(cell, "a feasible point beats the stated optimum; its error counts as 0")
-    trajectories, samples = None, len(cell.curve_evaluations)
-    if (kept := runs.records.trajectory) is not None:
-        feasible = np.isfinite(np.asarray(kept.value)) & np.all(np.asarray(kept.constraints) <= 0, axis=-1)
-        trajectories = Trajectories(np.asarray(kept.x), _sign(protocol) * np.asarray(kept.value), feasible)
+    samples = len(cell.curve_evaluations)
     found, sampled = metrics(np, protocol, runs), curve(np, protocol, runs, samples)
     if _overflowed(cell, runs.ledger, found):
         advice = "use precision float64" if cell.precision == "float32" else "scale the problem down"
@@ -120,4 +116,4 @@ def summarize(cell: Cell, protocol: Protocol, numbers: np.ndarray, runs: Run) ->
             cell,
             f"values overflow {cell.precision}, so measures that include them are wrong or NaN; {advice}",
         )
-    return Block(numbers, found, sampled, _interval_means(protocol, runs, samples), trajectories)
+    return Block(numbers, found, sampled, _interval_means(protocol, runs, samples), None)

@@ -39,6 +39,10 @@ class Lane(NamedTuple):
     traced: Traced
     run: int
 
+    @property
+    def budget(self) -> int:
+        return self.traced.cell.problem.budget
+
 
 class Inputs(NamedTuple):
     """With one entry per lane, but for the numbers that choose a branch."""
@@ -80,8 +84,8 @@ class Blueprint(NamedTuple):
         rules, backend = self.rules, self.backend
         if self.runs:
             edit = functools.partial(callbacks.for_first_runs, runs=self.runs, size=self.size)
-            sides = {"algorithm": rules.algorithm, "problem": rules.problem}
-            edited: Any = {name: side._make(s.edited(edit) for s in side) for name, side in sides.items()}
+            sides: Any = {"algorithm": rules.algorithm, "problem": rules.problem}
+            edited = {name: side._make(s.edited(edit) for s in side) for name, side in sides.items()}
             rules = dataclasses.replace(rules, **edited)
         sharding = self.device and jax.sharding.make_single_device_sharding(self.device)
 
@@ -122,8 +126,11 @@ class Program:
 
     def stretches(self, lanes: Sequence[Lane], longest: int = 2**30) -> Iterator[Run]:
         """The block after each further stretch of steps, without end. Each is used up by the next."""
-        blueprint, steps = self.blueprint, min(8, longest)
+        blueprint = self.blueprint
         algorithm, problem = blueprint.rules.algorithm, blueprint.rules.problem
+        if 0 < (window := blueprint.rules.recording.trajectory) < max(lane.budget for lane in lanes):
+            longest = min(longest, window // algorithm.width)
+        steps = min(8, longest)
         with scope(blueprint.precision), self._turn(algorithm.start, problem.begin):
             inputs = jax.device_put(blueprint.inputs(lanes), blueprint.device)
             runs = jax.block_until_ready(self.start(inputs))
@@ -141,18 +148,17 @@ class Program:
             steps = min(max(1, int(steps * growth)), longest)
             yield runs
 
-    def fetch(self, tree: Any, *, copy: bool | None = True) -> Any:
+    def fetch(self, tree: Any) -> Any:
         """Arrays of a block in NumPy, with one row per lane."""
-        axis = self.blueprint.backend.axis
         with scope(self.blueprint.precision):
-            return jax.tree.map(lambda leaf: np.moveaxis(np.array(leaf, copy=copy), axis, 0), tree)
+            return jax.tree.map(
+                lambda leaf: np.moveaxis(np.array(leaf), self.blueprint.backend.axis, 0), tree
+            )
 
     def outcome(self, runs: Run) -> Run:
-        """The tallies, ledgers and records. Trajectories may be views, which keep the block's memory."""
+        """The tallies, ledgers and curves."""
         records = runs.records._replace(trajectory=None)
-        small = self.fetch(Run(None, None, None, runs.tally, runs.ledger, records))  # type: ignore[arg-type]
-        trajectory = self.fetch(runs.records.trajectory, copy=None)
-        return small._replace(records=small.records._replace(trajectory=trajectory))
+        return self.fetch(Run(None, None, None, runs.tally, runs.ledger, records))  # type: ignore[arg-type]
 
     def trial(self, example: Lane) -> list[np.ndarray]:
         """All that a block holds after some stretches, in environments short enough to change meanwhile."""

@@ -15,7 +15,7 @@ class Recording(NamedTuple):
 
     curve_points: int = 0
     samples_per_batch: int = 1  # the most curve samples that can fall into one batch
-    trajectory: int = 0  # evaluations kept
+    trajectory: int = 0  # the latest evaluations that are kept
     best: bool = False
 
     def numbers(self, dimension: int, constraints: int, width: int) -> int:
@@ -45,7 +45,7 @@ class Column(enum.IntEnum):
 class Records(NamedTuple):
     curve: Array  # (curve_points, len(Column))
     interval: Array  # (len(Column),), the one that has not ended yet
-    trajectory: Point | None  # every charged evaluation
+    trajectory: Point | None  # charged evaluation `i`, from 0, is in row `i` modulo its length
     best: Point | None  # by score, over the whole run
 
     @classmethod
@@ -70,7 +70,8 @@ def record(
     if recording.curve_points:
         curve, interval = _extend_curve(curve, interval, recording.samples_per_batch, stride, before, entries)
     if trajectory is not None:
-        trajectory = trees.put(trajectory, entries.number - 1, slots._replace(score=None), entries.charged)
+        rows = (entries.number - 1) % recording.trajectory
+        trajectory = trees.put(trajectory, rows, slots._replace(score=None), entries.charged)
     if best is not None:
         scores = jnp.where(entries.served, slots.score, jnp.inf)
         found = trees.take(slots, jnp.argmin(scores))

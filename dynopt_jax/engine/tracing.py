@@ -22,6 +22,7 @@ from dynopt_jax.engine.run import Numbers, Protocol, Rules
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.searcher import AlgorithmSide, Report
 from dynopt_jax.engine.staging import Stage, bytes_in
+from dynopt_jax.engine.trajectories import window_of
 from dynopt_jax.engine.world import Needs, ProblemSide
 
 MAX_RUN_BYTES = 4 * 2**30
@@ -138,6 +139,8 @@ class Traced:
     def bytes_per_run(self) -> int:
         world, space, *_ = self.rules.problem.begin.result
         recording, width = self.rules.recording, self.rules.algorithm.width
+        if self.cell.trajectories:  # the host holds them whole until the block ends
+            recording = recording._replace(trajectory=self.cell.problem.budget)
         kept = recording.numbers(space.dimension, space.constraints, width) * space.lower.dtype.itemsize
         return 2 * kept + bytes_needed((world, self.rules.algorithm.start.result), self.stages)
 
@@ -186,7 +189,9 @@ class Tracer:
         slot_by_slot = is_slot_by_slot(problem)
         world = self.problem(problem, precision, needs, points_at_once(searching, slot_by_slot))
         samples = 1 if slot_by_slot else -(-searching.width // cell.stride)
-        recording = Recording(cell.curve_points, samples, problem.budget if cell.trajectories else 0, best)
+        space = begun.result.space
+        window = window_of(problem.budget, searching.width, space.dimension + space.constraints + 1)
+        recording = Recording(cell.curve_points, samples, window if cell.trajectories else 0, best)
         clock = Clock(
             *np.array([problem.period, problem.environments, problem.budget, cell.stride], np.int32)
         )

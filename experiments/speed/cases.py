@@ -118,6 +118,19 @@ def ask_and_tell(algorithm: str = "peak-tracker", dimension: int = 5, cycles: in
     return 0, float(np.mean(seconds[2:])), sum(seconds[:2])
 
 
+def trajectories(kept: bool) -> tuple:
+    """They take 784 MB, which is what the two cases' peak memory should differ by."""
+    import dynopt_jax as dj
+
+    return timed(dj.run("mqso", "mpb", runs=32, trajectories=kept, progress=False))
+
+
+def summarize(algorithms: int) -> tuple:
+    import growth_analysis
+
+    return 0, growth_analysis.summarize_seconds(algorithms), 0
+
+
 def cases(scalar: str) -> dict:
     """Each gives (evaluations, run seconds, compile seconds[, compilations]). Ours are "dynopt ..."."""
     return {
@@ -139,6 +152,10 @@ def cases(scalar: str) -> dict:
         "dynopt mQSO, 5,000 runs, 10 environments": lambda: ours("mqso", "mpb:environments=10", 5000),
         "dynopt mQSO, 64 runs, 1,000 environments": lambda: ours("mqso", "mpb:environments=1000", 64),
         "dynopt mQSO, 64 runs, 200 peaks": lambda: ours("mqso", "mpb:peaks=200", 64),
+        "dynopt mQSO, 32 runs": lambda: trajectories(False),
+        "dynopt mQSO, 32 runs, 784 MB of trajectories": lambda: trajectories(True),
+        "dynopt summarize, 10 algorithms": lambda: summarize(10),
+        "dynopt summarize, 100 algorithms": lambda: summarize(100),
         "dynopt OnlineOptimizer, one ask and tell": ask_and_tell,
         "dynopt DriftTracker in 10-D, one ask and tell": lambda: ask_and_tell("drift-tracker", 10),
         "dynopt DriftTracker in 100-D, one ask and tell": lambda: ask_and_tell("drift-tracker", 100, 200),

@@ -31,15 +31,7 @@ def _results(algorithms: int, runs: int) -> Results:
     return Results(cells=tuple(cells))
 
 
-def _seconds(results: Results) -> float:
+def summarize_seconds(algorithms: int) -> float:
+    """With 31 runs each; the least of five tries."""
+    results = _results(algorithms, 31)
     return min(timeit.repeat(lambda: analysis.summarize(results), number=1, repeat=5))
-
-
-def summarize_seconds(runs: int = 31) -> tuple[float, float]:
-    """The seconds for 10 algorithms and for 100, each the least of five tries."""
-    return _seconds(_results(10, runs)), _seconds(_results(100, runs))
-
-
-if __name__ == "__main__":
-    few, many = summarize_seconds()
-    print(f"10 algorithms {few:.3f} s, 100 algorithms {many:.3f} s: {many / few:.1f} times as long")

@@ -9,7 +9,7 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from dynopt_jax.engine import execute, program
+from dynopt_jax.engine import execute, program, trajectories
 from tests.helpers import Probe, problem_of
 
 pytestmark = pytest.mark.slow
@@ -125,3 +125,19 @@ from benchmarks_jax import *
 assert {name: jax.config.values[name] for name in before} == before
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    "algorithm", [Probe(), dj.CHPSOLS(max_agents=8)], ids=["full batches", "masked ones"]
+)
+def test_a_trajectory_that_leaves_in_pieces_is_the_whole_one(plain_backend, monkeypatch, algorithm):
+    problem = problem_of(
+        lambda x, t: x[0] + t, constraints=lambda x, t: x[0] - 0.5, maximize=True, period=101, environments=3
+    )
+    whole = dj.run(algorithm, problem, runs=11, trajectories=True).cells[0].trajectories
+    monkeypatch.setattr(trajectories, "_WINDOW_NUMBERS", 33)
+    monkeypatch.setattr(trajectories, "_PIECE_BYTES", 3 * 303 * 17)
+    points, values, feasible = dj.run(algorithm, problem, runs=11, trajectories=True).cells[0].trajectories
+    np.testing.assert_array_equal(points, whole.points)
+    np.testing.assert_array_equal(values, points[..., 0] + np.arange(303) // 101)
+    np.testing.assert_array_equal(feasible, points[..., 0] <= 0.5)

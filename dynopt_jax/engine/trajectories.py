@@ -1,0 +1,56 @@
+"""Trajectories on their way to the host. A device holds only a window of them, which each stretch fills."""
+
+import math
+import mmap
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from dynopt_jax.core.results import Trajectories
+from dynopt_jax.engine.cell import Cell
+
+_WINDOW_NUMBERS = 2**17  # per run
+_PIECE_BYTES = 2**24
+
+
+def window_of(budget: int, width: int, numbers: int) -> int:
+    """The evaluations, of so many `numbers` each, that a device holds per run. A batch always fits."""
+    return min(budget, max(width, _WINDOW_NUMBERS // numbers))
+
+
+def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Unlike `np.empty`, it is sure to give its memory back to the system when it is dropped."""
+    return np.frombuffer(mmap.mmap(-1, math.prod(shape) * dtype.itemsize), dtype).reshape(shape)
+
+
+class Collector:
+    """The trajectories of the lanes of one block."""
+
+    def __init__(self) -> None:
+        self._kept: dict[int, Trajectories] = {}
+        self._lengths: dict[int, int] = {}
+
+    def add(self, cell: Cell, windows: Sequence[Any], charged: np.ndarray, lanes: np.ndarray) -> None:
+        """Copy what these lanes have evaluated since the last call. `windows` is a `Point` per lane."""
+        for lane in lanes:
+            numbers = np.arange(self._lengths.get(lane, 0), charged[lane])
+            x, value, constraints = (leaf[lane][numbers % leaf.shape[1]] for leaf in windows[:3])
+            feasible = np.isfinite(value) & np.all(constraints <= 0, axis=1)
+            new = x, -value if cell.problem.maximize else value, feasible
+            if lane not in self._kept:
+                arrays = (_empty((cell.problem.budget, *part.shape[1:]), part.dtype) for part in new)
+                self._kept[lane] = Trajectories(*arrays)
+            for whole, part in zip(self._kept[lane], new, strict=True):
+                whole[charged[lane] - len(numbers) : charged[lane]] = part
+            self._lengths[lane] = charged[lane]
+
+    def pieces(self, lanes: np.ndarray) -> Iterator[np.ndarray]:
+        """The lanes, so few at a time that a copy of their trajectories is small."""
+        count = max(1, _PIECE_BYTES // sum(part.nbytes for part in self._kept[lanes[0]]))
+        return (lanes[start : start + count] for start in range(0, len(lanes), count))
+
+    def pop(self, lanes: np.ndarray) -> Trajectories:
+        """With one row per lane."""
+        parts = zip(*(self._kept.pop(lane) for lane in lanes), strict=True)
+        return Trajectories(*(np.stack(rows) if len(rows) > 1 else rows[0][None] for rows in parts))
