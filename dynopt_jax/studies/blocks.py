@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
@@ -37,8 +37,24 @@ def arrays_of(block: "Block", cell: "Cell", cell_id: str) -> Arrays:
 def write_block(folder: Path, arrays: Arrays) -> None:
     """Add a block to the study in `folder`."""
     name = f"{arrays['run'].min():06d}-{arrays['run'].max():06d}.npz"
-    with replacing(folder / "blocks" / str(arrays["cell"]) / name) as file:
-        np.savez(file, **arrays)  # type: ignore[arg-type]
+    with (
+        replacing(folder / "blocks" / str(arrays["cell"]) / name) as file,
+        zipfile.ZipFile(file, "w") as archive,
+    ):
+        for key, values in arrays.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                _write_array(member, values)
+
+
+def _write_array(file: IO[bytes], values: np.ndarray) -> None:
+    """As `np.savez` does it, but its buffers would add tens of megabytes to the peak of a study."""
+    if values.nbytes <= _CHUNK_BYTES:
+        npy.write_array(file, values, allow_pickle=False)
+        return
+    npy.write_array_header_1_0(file, npy.header_data_from_array_1_0(values) | {"fortran_order": False})
+    count = _CHUNK_BYTES // values.itemsize
+    for chunk in np.nditer(values, ["external_loop", "buffered"], order="C", buffersize=count):
+        file.write(np.asarray(chunk).tobytes())
 
 
 def block_files(folder: Path, cell_id: str = "*") -> list[Path]:

@@ -12,7 +12,7 @@ from dynopt_jax.engine.cell import Block
 from dynopt_jax.studies import blocks, runner
 from dynopt_jax.studies.gathering import Gathered
 
-RUNS, BUDGET, PER_BLOCK = 16, 200_000, 8  # 157 MB, beside which NumPy's buffers of 32 MiB are small
+RUNS, BUDGET, PER_BLOCK = 16, 40_000, 8
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
@@ -23,8 +23,14 @@ def test_rows_of_a_file_reach_their_places(tmp_path, monkeypatch, order, chunk):
     generator, runs = np.random.default_rng(0), np.array([7, 1, 9, 4, 2])
     large = {"curve": generator.random((5, 300)), "points": generator.random((5, 70, 3)).astype("float32")}
     arrays = {"cell": np.array("id"), "run": runs, "curve_evaluations": np.arange(300)}
-    blocks.write_block(tmp_path, arrays | {name: np.array(rows, order=order) for name, rows in large.items()})
-    stored = blocks.read_block(*blocks.block_files(tmp_path))
+    arrays |= {name: np.array(rows, order=order) for name, rows in large.items()}
+    blocks.write_block(tmp_path, arrays)
+    (path,) = blocks.block_files(tmp_path)
+    with np.load(path) as written:
+        for name, values in arrays.items():
+            np.testing.assert_array_equal(written[name], values, strict=True)
+    np.savez(path, **arrays)  # as earlier releases wrote it
+    stored = blocks.read_block(path)
     assert stored["points"].fortran_order == (order == "F")
     found, columns = Gathered(np.array([0, 1, 4, 7]), [stored]).finished()
     assert found.tolist() == [1, 4, 7]

@@ -120,6 +120,7 @@ def test_a_full_disk_is_named_and_finished_blocks_survive(small, computed, size,
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fill_up)
+        patch.setattr("dynopt_jax.studies.writer._SAVE_SECONDS", np.inf)  # or study.json may fail first
         with pytest.raises(OSError, match=r"cannot write .*\.npz: No space left"):
             small(runs=3 * size, out=tmp_path)
     assert not list(tmp_path.rglob("*.partial"))
