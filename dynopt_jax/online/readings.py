@@ -1,5 +1,6 @@
 """What `tell` is given, as arrays with a row for each point."""
 
+import contextlib
 import itertools
 import numbers
 import reprlib
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks_jax.labels import Labels, labels_of, points_in_order, require_same_order
+
+_UNLABELLED = frozenset({list, tuple, np.ndarray, float, np.float64})
 
 
 def require_same_rows(**given: Any) -> None:
@@ -84,7 +87,14 @@ def _is_series_of_rows(given: Any) -> bool:
 
 
 def _listed(given: Any, most: int | None = None) -> Any:
-    """A list in place of an iterator or a view of a dict, also where these are its rows."""
+    """A list in place of an iterator or a view of a dict, also where these are its rows.
+
+    Plain rows become an array at once, which spares the common case every later look at each row.
+    """
+    if most is None and type(given) is list and _UNLABELLED.issuperset(map(type, given)):
+        with contextlib.suppress(ValueError):  # rows of failed points may be shorter
+            if (rows := np.asarray(given)).dtype.kind in "iuf":
+                return rows
     if isinstance(given, Iterator | KeysView | ValuesView):
         given = list(itertools.islice(given, None if most is None else most + 1))
     if most is None and isinstance(given, list | tuple):
