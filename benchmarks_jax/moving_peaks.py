@@ -4,7 +4,6 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from benchmarks_jax.bounds import within_rounding
@@ -107,18 +106,22 @@ class MovingPeaks(Benchmark):
     def _start_within_limits(self, quantity: str, usual: Any) -> None:
         name = f"first_{quantity}"
         lower, upper = getattr(self, f"min_{quantity}"), getattr(self, f"max_{quantity}")
-        if not isinstance(usual, str):
-            xp = jnp if is_traced(lower, upper) else np
-            usual = xp.where((lower <= usual) & (usual <= upper), usual, lower / 2 + upper / 2)
-        self._fill(**{name: usual})
-        first = getattr(self, name)
-        if not isinstance(first, str) and not is_traced(first, lower, upper):
-            if not within_rounding(first, lower, upper):
-                raise ValueError(
-                    f"{name} must be random, or lie between min_{quantity} ({lower:g}) and "
-                    f"max_{quantity} ({upper:g}), got {first:g}"
-                )
-            object.__setattr__(self, name, min(max(first, lower), upper))
+        given = getattr(self, name)
+        first = usual if given is None else given
+        if isinstance(first, str) or is_traced(first):
+            pass
+        elif is_traced(lower, upper):  # it cannot be refused
+            first = jnp.where((lower <= first) & (first <= upper), first, lower / 2 + upper / 2)
+        elif within_rounding(first, lower, upper):
+            first = min(max(first, lower), upper)
+        elif given is None:
+            first = lower / 2 + upper / 2
+        else:
+            raise ValueError(
+                f"{name} must be random, or lie between min_{quantity} ({lower:g}) and "
+                f"max_{quantity} ({upper:g}), got {first:g}"
+            )
+        object.__setattr__(self, name, first)
 
     def _presets(self) -> tuple[str, ...]:
         limits, usual = ("min_height", "max_height", "min_width", "max_width"), _SCENARIOS[self.scenario]

@@ -133,6 +133,7 @@ def test_numbers_may_be_traced(replace):
     algorithm, problem = dj.PSO(inertia=0.5), bj.FunctionProblem(**SQUARE)
     assert jax.jit(lambda w: replace(algorithm, inertia=w).inertia)(0.25) == 0.25
     assert jax.jit(lambda a, w: replace(a, inertia=w).c1)(algorithm, 0.25) == np.float32(algorithm.c1)
+    assert jax.jit(lambda top: replace(bj.MovingPeaks(), max_height=top).first_height)(40.0) == 35
     assert jax.jit(lambda top: replace(problem, upper=top).upper)(3.0) == (3, 3)
     assert jax.jit(lambda p: replace(p, maximize=True).upper)(problem) == (1, 1)
 
