@@ -12,7 +12,7 @@ from benchmarks_jax.config import PRESET, option
 from benchmarks_jax.family import Family
 from benchmarks_jax.fields import Count, Dimension, NonNegative, Positive, Size
 from benchmarks_jax.problem import Box, Changes, Evaluation, unconstrained
-from benchmarks_jax.rotations import all_planes, turn_rows
+from benchmarks_jax.rotations import all_planes, orthogonal_factor, turn_rows
 from benchmarks_jax.walks import cut, mirror, require_ordered, warn_of_long_steps, with_length
 
 Instance = Literal["F1", "F2", "F3", "F4", "F5", "F6", "F7", "F8", "F9", "F10", "F11", "F12"]
@@ -120,7 +120,7 @@ class GMPB(Family):
         def between(lower: float, upper: float, share: Array) -> Array:
             return lower + share * (upper - lower)
 
-        rotations = jnp.linalg.qr(entries.reshape(-1, size, size))[0]
+        rotations = orthogonal_factor(entries.reshape(-1, size, size))
         return IrregularPeaks(
             centres=between(self.lower, self.upper, centres),
             heights=between(self.min_height, self.max_height, height[:, 0]),

@@ -11,6 +11,7 @@ from jax import Array
 from benchmarks_jax.family import Family
 from benchmarks_jax.fields import Count, NonNegative, Share, is_traced
 from benchmarks_jax.problem import Box, Evaluation, unconstrained
+from benchmarks_jax.rotations import orthogonal_factor
 from benchmarks_jax.walks import DEVIATIONS, mirror, warn_of_clipping, with_length
 
 _UNIT = 0.25  # a bowl loses 1 at this distance, on average over directions
@@ -104,7 +105,7 @@ class Plant(Family):
         frequencies, phases, order = jnp.split(
             jax.random.uniform(uniform_key, (2 * size + 3 + _WELLS,)), [size + 1, 2 * size + 3]
         )
-        rotation, directions = jnp.linalg.qr(normal[:size])[0], with_length(normal[size:], 1)
+        rotation, directions = orthogonal_factor(normal[:size]), with_length(normal[size:], 1)
         ranks = jnp.sum(order[None] < order[:, None], axis=1, dtype=float)
         return Design(key, rotation, directions, 0.5 + 1.5 * frequencies, phases, ranks)
 

@@ -12,6 +12,7 @@ from benchmarks_jax.family import Family
 from benchmarks_jax.fields import Count, Dimension, Share, is_traced
 from benchmarks_jax.formulas import FORMULAS, require_dimension
 from benchmarks_jax.problem import Box, Evaluation, unconstrained
+from benchmarks_jax.rotations import random_orthogonal
 from benchmarks_jax.walks import require_ordered
 
 MAX_ROTATED_DIMENSION = 1000
@@ -140,7 +141,7 @@ class Static(Family):
         target_key, rotation_key = jax.random.split(instance)
         share = jax.random.uniform(target_key, (self.dimension,), minval=0.25, maxval=0.75)
         target = self.lower + share * (self.upper - self.lower)
-        rotation = jax.random.orthogonal(rotation_key, self.dimension) if self.rotated else None
+        rotation = random_orthogonal(rotation_key, self.dimension) if self.rotated else None
         return Placement(self.shift * (target - self._usual_minimizer()), rotation)
 
     def next_environment(self, instance: Array, environment: Placement, t: Array) -> Placement:
