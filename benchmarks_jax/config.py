@@ -30,7 +30,7 @@ class Config:
     by keeping what a preset has filled in.
     """
 
-    __slots__ = ("__dict__", "__weakref__", "_written")  # so that `vars` has only the options
+    _written = rewriting.Record()
 
     name: ClassVar[str] = ""
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]

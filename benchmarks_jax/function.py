@@ -2,7 +2,6 @@
 
 import pkgutil
 import reprlib
-import warnings
 from typing import Annotated, Any
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax import fields, labels, rewriting
+from benchmarks_jax import fields, labels, notices, rewriting
 from benchmarks_jax.bounds import check_bounds, check_point
 from benchmarks_jax.config import PRESET, option
 from benchmarks_jax.fields import Dimension, NonNegative, Traced
@@ -75,7 +74,7 @@ def _trace(name: str, function: Any, **arguments: jax.ShapeDtypeStruct) -> Any:
     try:
         # In the user's own precision, and through a new function: JAX would keep the trace of theirs,
         # and in it their NumPy arrays as they are now.
-        with warnings.catch_warnings(action="ignore"):
+        with notices.ignoring():
             result = jax.eval_shape(lambda *given: function(*given), *arguments.values())
     except Exception as error:
         cause = str(error).strip().partition("\n")[0]

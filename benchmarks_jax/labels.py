@@ -5,6 +5,8 @@ import reprlib
 from collections.abc import Mapping
 from typing import Any
 
+from benchmarks_jax import notices
+
 Labels = tuple[str, ...]  # as text, so that a checkpoint can hold them
 
 
@@ -49,6 +51,9 @@ def in_order(name: str, given: Any, labels: Labels | None) -> Any:
     elif missing:
         if not is_dict and (_only_count(own) or _only_count(labels)):
             return given
+        if not is_dict and _may_be_renamed(own, labels):
+            notices.warn(f"{name} has the labels {list(own)}, not {list(labels)}, so it is read by position")
+            return given
         raise ValueError(f"{name} lacks the label {missing[0]!r}; it has {reprlib.repr(list(own))}")
     else:
         wanted = set(labels)
@@ -59,6 +64,15 @@ def in_order(name: str, given: Any, labels: Labels | None) -> Any:
         entries = list(given.values())
         return [entries[place] for place in order]
     return given.take(order, axis=given.ndim - 1)
+
+
+def _may_be_renamed(own: Labels, labels: Labels) -> bool:
+    """Whether there are equally many, and none seems to stand in the place of another."""
+    first, second = ([label.strip().casefold() for label in side] for side in (own, labels))
+    return len(first) == len(second) and all(
+        mine == theirs or (mine not in second and theirs not in first)
+        for mine, theirs in zip(first, second, strict=True)
+    )
 
 
 def aligned(lower: Any, upper: Any, x0: Any = None) -> tuple[Any, Any, Any]:

@@ -1,13 +1,16 @@
-"""Warnings about settings that are allowed, but probably not meant."""
+"""Warnings about settings that are allowed, but probably not meant; and keeping others quiet."""
 
 import contextlib
 import contextvars
 import functools
 import logging
+import threading
+import warnings
 from collections.abc import Iterator
 
 _log = logging.getLogger("benchmarks_jax")
 _muted = contextvars.ContextVar("muted", default=False)
+_filtering = threading.RLock()
 
 
 @contextlib.contextmanager
@@ -18,6 +21,14 @@ def muted() -> Iterator[None]:
         yield
     finally:
         _muted.reset(token)
+
+
+@contextlib.contextmanager
+def ignoring(message: str = "") -> Iterator[None]:
+    """Python's warnings that begin so. Threads take turns, or one would restore the filters of another."""
+    with _filtering, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield
 
 
 def warn(message: str) -> None:

@@ -8,6 +8,7 @@ import dataclasses
 import inspect
 import numbers
 import types
+import weakref
 from collections.abc import Iterator, KeysView, ValuesView
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -35,6 +36,21 @@ class Call(NamedTuple):
     def is_plain(self) -> bool:
         """Whether it can be pickled if the configuration can. A user's constructor may take anything."""
         return _is_plain([*self.arguments, *self.options.values()])
+
+
+class Record:
+    """An attribute for the `Call`. `vars` must have only options, and a slot would clash with a user's."""
+
+    def __init__(self) -> None:
+        self._calls: dict[int, Call] = {}
+
+    def __get__(self, config: Any, owner: type) -> Call | None:
+        return self._calls.get(id(config))
+
+    def __set__(self, config: Any, call: Call | None) -> None:
+        if call is not None:
+            self._calls[id(config)] = call
+            weakref.finalize(config, self._calls.pop, id(config), None).atexit = False
 
 
 def _kept(value: Any) -> Any:

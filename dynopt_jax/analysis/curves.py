@@ -1,10 +1,10 @@
 """Curves cut into windows: true means where the results hold them, and otherwise samples."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks_jax import notices
 from dynopt_jax.core.results import CellResult
 
 
@@ -19,8 +19,7 @@ def _windowed(ends: np.ndarray, values: np.ndarray, weights: np.ndarray, window:
     totals = np.add.reduceat(known * weights, starts, axis=1, dtype=float)
     sums = np.add.reduceat(np.where(known, values, 0) * weights, starts, axis=1, dtype=float)
     means = sums / np.where(totals > 0, totals, np.nan)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "All-NaN slice")  # an environment with nothing feasible is a gap
+    with notices.ignoring("All-NaN slice"):  # an environment with nothing feasible is a gap
         quartiles = (np.quantile if totals.all() else np.nanquantile)(means, [0.25, 0.5, 0.75], axis=0)
     return Curve(np.maximum.reduceat(ends, starts), quartiles)
 

@@ -3,7 +3,6 @@
 import base64
 import io
 import os
-import warnings
 from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
@@ -13,6 +12,7 @@ import jinja2
 import pandas
 from matplotlib.figure import Figure
 
+from benchmarks_jax import notices
 from dynopt_jax.analysis import charts, drawing, formats, tables
 from dynopt_jax.analysis.comparison import TEST_COLUMNS, Row, against_leader, summary_rows
 from dynopt_jax.analysis.contests import Contest, contests
@@ -39,8 +39,7 @@ class Picture(NamedTuple):
 def _picture(description: str, draw: Callable[..., None], *arguments: Any) -> Picture:
     figure = Figure(layout="constrained")
     ax = figure.add_subplot()
-    with warnings.catch_warnings(), io.BytesIO() as png:
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the table beside it has the label
+    with notices.ignoring("Glyph .* missing"), io.BytesIO() as png:  # the table beside it has the label
         draw(ax, *arguments)
         drawing.fit(ax)
         figure.savefig(png, format="png", dpi=144)

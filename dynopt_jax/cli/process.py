@@ -37,10 +37,11 @@ def plain_messages(interrupted: str = "Interrupted.") -> Iterator[None]:
     """Tell warnings and errors in one line each. With DYNOPT_TRACEBACK set, errors keep their traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the terminal's encoding
-    log, handler = logging.getLogger("dynopt_jax"), _Echo()
+    log, problems, handler = logging.getLogger("dynopt_jax"), logging.getLogger("benchmarks_jax"), _Echo()
     level, hook = log.level, sys.unraisablehook
     sys.unraisablehook = _repeat_lost_interrupt
     log.addHandler(handler)
+    problems.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
         yield
@@ -55,6 +56,7 @@ def plain_messages(interrupted: str = "Interrupted.") -> Iterator[None]:
         raise click.ClickException(text.split("\n")[0] or type(error).__name__) from None
     finally:
         log.removeHandler(handler)
+        problems.removeHandler(handler)
         log.setLevel(level)
         sys.unraisablehook = hook
 

@@ -5,6 +5,7 @@ import pkgutil
 from collections.abc import Iterator
 from typing import Any, Literal, get_args, get_origin
 
+from benchmarks_jax import rewriting
 from benchmarks_jax.config import Config
 from benchmarks_jax.names import match
 from benchmarks_jax.problem import Problem
@@ -19,7 +20,7 @@ def build(spec: Spec | str, *kinds: type[Config]) -> Any:
     found = find(name, *kinds)
     if isinstance(found, Config) and not options:
         return found
-    made, given = (type(found), found._chosen()) if isinstance(found, Config) else (found, {})
+    made, given = (type(found), rewriting.written(found)) if isinstance(found, Config) else (found, {})
     known, seen = made._options(), set()
     accepted = {field.name: key for key, field in known.items()} | {key: key for key in known}
     try:

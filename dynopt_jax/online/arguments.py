@@ -11,7 +11,6 @@ from benchmarks_jax.labels import aligned
 from dynopt_jax.core import specs
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.engine.cell import Precision
-from dynopt_jax.online.readings import measurements_of as measurements_of
 
 
 def algorithm_of(given: Any) -> Algorithm:

@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import re
 import reprlib
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from benchmarks_jax import notices
 from benchmarks_jax.function import FunctionProblem
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.engine import execute
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.engine.fingerprint import fingerprint
 from dynopt_jax.engine.tracing import Tracer
-from dynopt_jax.online.arguments import measurements_of
 from dynopt_jax.online.best import Measured, best_of
 from dynopt_jax.online.optimizer import OnlineOptimizer
+from dynopt_jax.online.readings import measurements_of
 
 Function = Callable[[Any], Any]
 
@@ -54,7 +54,7 @@ def is_pure_jax(function: Function, dimension: int) -> bool:
     """Whether compiling it keeps its meaning. A trace would freeze a sensor's reading, or NumPy's noise."""
     x = jax.ShapeDtypeStruct((dimension,), jnp.result_type(float))
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with notices.ignoring():
             first, second = (jax.make_jaxpr(lambda point: function(point))(x) for _ in range(2))
     except Exception:  # if it is a fault, it comes again with real numbers
         return False

@@ -7,6 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import benchmarks_jax as bj
+import dynopt_jax as dj
 from benchmarks_jax import G24, GMPB, Drifting, MovingPeaks, Static
 from benchmarks_jax.config import Config, option
 from benchmarks_jax.fields import Count, Positive, Size
@@ -99,3 +101,13 @@ def test_a_spelling_that_fits_two_names_is_refused():
     assert [Gains(mode=mode).mode for mode in "mM"] == ["m", "M"]
     with pytest.raises(ValueError, match="'kp' could be 'Kp' or 'KP'"):
         Gains(kp=1)
+
+
+def test_a_class_with_slots_can_be_mixed_in():
+    class Cached:
+        __slots__ = ("cache",)
+
+    class Own(bj.MovingPeaks, Cached):
+        pass
+
+    assert dj.replace(Own(peaks=3), scenario=1).peaks == 3

@@ -1,5 +1,7 @@
 import dataclasses
 import math
+import threading
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -123,3 +125,23 @@ def test_the_same_function_compiles_once_whatever_the_numbers():
         assert upper_limits(wrap(function, optimum=0)).tolist() == [4, 5]
         assert upper_limits(wrap(function, optimum=1, lower=1, upper=[1, 2], period=9)).tolist() == [1, 2]
     assert len(traces) == 2
+
+
+def test_threads_that_build_problems_leave_the_warning_filters_alone():
+    before, inside, first_done = list(warnings.filters), threading.Event(), threading.Event()
+
+    def first(x, t):
+        second.start()
+        inside.wait(0.2)  # it is set only if the two overlap
+        return x[0]
+
+    def later(x, t):
+        inside.set()
+        first_done.wait(5)
+        return x[0]
+
+    second = threading.Thread(target=lambda: FunctionProblem(later, lower=[0], upper=1))
+    FunctionProblem(first, lower=[0], upper=1)
+    first_done.set()
+    second.join()
+    assert inside.is_set() and warnings.filters == before

@@ -9,6 +9,7 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
+from benchmarks_jax import notices
 from dynopt_jax.online.arguments import box_of
 
 
@@ -54,10 +55,18 @@ def test_series_with_nothing_in_common_go_by_position(rows, lower, upper):
     assert rows(**box) == [[0, 1], [10, 20], [5, 6]]
 
 
+def test_other_names_go_by_position_with_a_warning(rows, caplog):
+    notices._log_once.cache_clear()
+    box = {"lower": pd.Series([0, 1], ["a", "b"]), "upper": 9, "x0": pd.Series([5, 6], ["A", "heat"])}
+    assert rows(**box) == [[0, 1], [9, 9], [5, 6]]
+    assert "x0 has the labels ['A', 'heat'], not ['a', 'b'], so it is read by position" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("box", "message"),
     [
-        ({"upper": pd.Series({"a": 1, "c": 1})}, "upper lacks the label 'b'"),
+        ({"upper": pd.Series({"c": 1, "a": 1})}, "upper lacks the label 'b'"),
+        ({"x0": pd.Series({"B": 0, "A": 0})}, "x0 lacks the label 'a'"),
         ({"upper": {"c": 1, "d": 1}}, "upper lacks the label 'a'"),
         ({"upper": {"a": 1, "b": 1, "c": 1}}, "same length, got 2 and 3"),
         ({"x0": {"a": 1}}, "x0 lacks the label 'b'"),

@@ -63,8 +63,8 @@ def test_points_and_constraints_are_read_by_label(form, tmp_path):
 def test_labels_that_do_not_fit_are_refused():
     optimizer = rpso(lower=dict.fromkeys(NAMES, 0))
     asked = optimizer.ask(2)
-    with pytest.raises(ValueError, match=r"^points lacks the label 'heat'; it has \['flow', 'haet'\]$"):
-        optimizer.tell([1, 2], points=pd.DataFrame(asked, columns=["flow", "haet"]))
+    with pytest.raises(ValueError, match=r"^points lacks the label 'heat'; it has \['haet', 'flow'\]$"):
+        optimizer.tell([1, 2], points=pd.DataFrame(asked, columns=["haet", "flow"]))
     optimizer.tell([1, 2], points=pd.DataFrame(asked))  # pandas' own numbers are no labels
     np.testing.assert_array_equal(optimizer.best.x, asked[0])
     (unlabelled := rpso()).ask(1)
