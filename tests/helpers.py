@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from dynopt_jax.engine import backends, schedule
+from dynopt_jax.engine import backends, placement, schedule
 from dynopt_jax.studies.plan import study_of
 
 # Nearly all the time of the tests is compilation. Each version of XLA knows only some of these.
@@ -53,7 +53,7 @@ def error_of(problem, **options):
 
 
 def block_size(algorithm, problem):
-    return schedule.block_size(study_of(algorithm, problem).cells[0].traced, backends.devices()[0])
+    return schedule.block_size(study_of(algorithm, problem).cells[0].traced, placement.devices()[0])
 
 
 def make_feedback(points, values, constraints, evaluated, changed=False):

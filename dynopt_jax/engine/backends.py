@@ -10,7 +10,6 @@ import jax
 
 from dynopt_jax.engine.lanes import across_lanes
 from dynopt_jax.engine.loop import Batching
-from dynopt_jax.engine.placement import devices as devices
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # Handing arrays this small to other threads costs more than computing them.

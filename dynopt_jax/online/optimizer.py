@@ -219,7 +219,10 @@ class OnlineOptimizer:
 
     def _stepper(self, constraints: int) -> Stepper:
         if constraints not in self._steppers:
-            self._steppers[constraints] = Stepper(self._algorithm, self._box, constraints, self._changes)
+            device = next((stepper.device for stepper in self._steppers.values()), None)
+            self._steppers[constraints] = Stepper(
+                self._algorithm, self._box, constraints, self._changes, device
+            )
         return self._steppers[constraints]
 
     def _started(self, constraints: int) -> Progress:

@@ -25,9 +25,9 @@ def versions() -> dict[str, str]:
 
 def describe_machine() -> dict[str, Any]:
     """The versions and the kind of device of this process."""
-    from dynopt_jax.engine import backends
+    from dynopt_jax.engine import placement
 
-    return {"versions": versions(), "device": backends.devices()[0].device_kind}
+    return {"versions": versions(), "device": placement.devices()[0].device_kind}
 
 
 @functools.cache
@@ -42,10 +42,10 @@ def software() -> str:
 
 def hardware() -> str:
     """A digest of what else decides the rounding here."""
-    from dynopt_jax.engine import backends
+    from dynopt_jax.engine import backends, placement
     from dynopt_jax.engine.fingerprint import digest_of
 
-    device = backends.devices()[0].device_kind
+    device = placement.devices()[0].device_kind
     return digest_of(
         device, platform.machine(), processor(), _version("jaxlib"), backends.is_on("DYNOPT_LANES")
     )

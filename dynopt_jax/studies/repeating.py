@@ -38,9 +38,7 @@ def agreements(stored: Mapping[Traced, Stored]) -> dict[Traced, Agreement]:
 
 def _computed(stored: Mapping[Traced, Stored]) -> dict[Traced, Block]:
     def keep(cell: Cell, block: Block) -> None:
-        # Copies of the little that is compared, since a view would hold on to the device's memory.
-        metrics = {name: np.array(values) for name, values in block.metrics.items()}
-        pieces[id(cell)].append(Block(block.runs, metrics, np.array(block.curve), np.zeros(0), None))
+        pieces[id(cell)].append(block._replace(trajectories=None))  # they are large, and not compared
 
     pieces: dict[int, list[Block]] = {id(traced.cell): [] for traced in stored}
     jobs = [(traced, arrays["run"][:_RUNS]) for traced, arrays in stored.items()]

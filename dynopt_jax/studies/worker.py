@@ -35,7 +35,7 @@ def readings(traced: "Traced") -> np.ndarray:
     import jax.numpy as jnp
 
     from dynopt_jax.core import keys
-    from dynopt_jax.engine import backends
+    from dynopt_jax.engine import backends, placement
     from dynopt_jax.engine.scope import scope
 
     def read(numbers: Any) -> Any:
@@ -47,7 +47,7 @@ def readings(traced: "Traced") -> np.ndarray:
         return jnp.concatenate([leaf[:_READINGS].ravel() for leaf in jax.tree.leaves((points, values))])
 
     rules = traced.rules
-    with scope(traced.cell.precision):
+    with scope(traced.cell.precision), jax.default_device(placement.host_devices()[0]):
         compiled = backends.compile_with(jax.jit(read).lower(traced.numbers), backends.UNOPTIMIZED)
         return np.array(compiled(traced.numbers))
 
@@ -81,10 +81,10 @@ def _opened(order: Order, tracer: "Tracer") -> "Traced":
 
 def block_sizes(orders: list[Order]) -> list[int]:
     """Asked of a worker, whose device may not be the client's."""
-    from dynopt_jax.engine import backends, schedule, tracing
+    from dynopt_jax.engine import placement, schedule, tracing
 
     tracer = tracing.Tracer()
-    return [schedule.block_size(_opened(order, tracer), backends.devices()[0]) for order in orders]
+    return [schedule.block_size(_opened(order, tracer), placement.devices()[0]) for order in orders]
 
 
 def compute(block: list[tuple[Order, list[int]]]) -> tuple[list[Arrays], float, int]:
@@ -93,9 +93,7 @@ def compute(block: list[tuple[Order, list[int]]]) -> tuple[list[Arrays], float, 
     from dynopt_jax.studies.compile_cache import dropping_bad_entries
 
     def keep(cell: "Cell", runs: "Block") -> None:
-        # A view would hold on to all of the block's device memory.
-        arrays = arrays_of(runs, cell, ids[id(cell)])
-        finished.append({name: values.copy() for name, values in arrays.items()})
+        finished.append(arrays_of(runs, cell, ids[id(cell)]))
 
     tracer, watch, finished = tracing.Tracer(), stopwatch.Stopwatch(), list[Arrays]()
     jobs = [(_opened(order, tracer), runs) for order, runs in block]

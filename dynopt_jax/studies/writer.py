@@ -61,7 +61,6 @@ class Writer:
         return self.gathered[cell_id].missing()
 
     def add(self, block: Arrays) -> None:
-        """The block may be a view of a device's memory, so nothing of it is kept but copies."""
         self.gathered[str(block["cell"])].add(block)
 
     def add_timing(self, **timing: float) -> None:

@@ -104,7 +104,7 @@ both = errors()
 with jax.default_device(jax.devices()[1]):
     same = errors() == both
     optimizer = dj.OnlineOptimizer(Probe(), lower=[0], upper=[1])
-optimizer.tell(optimizer.ask()[:, 0])
+optimizer.tell(optimizer.ask()[:, 0], constraints=[0] * 4)  # which takes another program
 used.append([device.id for device in optimizer._now.leaves[-1].devices()])
 print(json.dumps([same, *(sorted(set(ids)) for ids in used)]))
 """
