@@ -52,6 +52,7 @@ nav:
       - measures.md
       - studies.md
       - analysis.md
+      - check.md
       - cluster.md
   - Your own code:
       - own-problem.md
