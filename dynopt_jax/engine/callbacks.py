@@ -1,6 +1,7 @@
 """Callbacks into Python: telling them in a trace, sparing them spare lanes, and keeping 64-bit numbers."""
 
 import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 _WIDE = ("float64", "int64", "uint64")
+_SEQUENTIAL = ("sequential", "sequential_unrolled")
 _VECTORIZED = ("expand_dims", "broadcast_all", "legacy_vectorized")
 
 
@@ -16,33 +18,77 @@ def calls_python(equation: JaxprEqn) -> bool:
     """Equinox's checks do not count, such as those in Diffrax: they call back only to raise an error."""
     if not (equation.primitive.name.endswith("_callback") or equation.primitive.name == "debug_print"):
         return False
-    callback = equation.params.get("callback")
-    if isinstance(callback, functools.partial) and callback.func is _call:
-        callback = callback.args[0]
+    callback = _unwrapped(equation.params.get("callback"))
     return getattr(getattr(callback, "callback_func", None), "__module__", None) != "equinox._errors"
 
 
-def takes_all_runs(equation: JaxprEqn) -> bool:
-    """Whether it is a callback that gets the runs of a block in one call, along a first axis."""
-    return equation.params.get("vmap_method") in _VECTORIZED and calls_python(equation)
+def _unwrapped(callback: Any) -> Any:
+    return (
+        callback.args[0] if isinstance(callback, functools.partial) and callback.func is _call else callback
+    )
 
 
-def for_first_runs(equation: JaxprEqn, runs: int, size: int) -> JaxprEqn:
-    """Such a callback, for a block of this `size` whose spare lanes copy the last of these `runs`."""
-    if not takes_all_runs(equation):
+def for_first_runs(equation: JaxprEqn, runs: int) -> JaxprEqn:
+    """An operation for a block whose spare lanes copy the last of these `runs`, and must call nothing.
+
+    Each run gets a call of its own. NumPy rounds by the shape, so one call for all would make a run's
+    numbers depend on how full its block is.
+    """
+    if not calls_python(equation):
         return equation
-    callback, ranks = equation.params["callback"], [len(v.aval.shape) for v in equation.invars]  # type: ignore[attr-defined]
-    rows = np.minimum(np.arange(size), runs - 1)
+    if equation.params.get("vmap_method") in (*_SEQUENTIAL, *_VECTORIZED):
+        return _looping_in_python(equation, runs)
+    return _looping_in_xla(equation, runs)
+
+
+def _looping_in_python(equation: JaxprEqn, runs: int) -> JaxprEqn:
+    """For a pure callback. It leaves XLA once for the block, which is quicker than once per run."""
+    callback, method = equation.params["callback"], equation.params["vmap_method"]
+    ranks = [variable.aval.ndim for variable in equation.invars]  # type: ignore[attr-defined]
+
+    def given(arrays: Iterable[np.ndarray]) -> list[Any]:
+        """A callback may count on JAX arrays. `_call` makes them itself."""
+        return list(arrays) if _unwrapped(callback) is not callback else jax.device_put(list(arrays))
 
     def call(*arguments: Any) -> list[Any]:
-        batched = [x.ndim > rank for x, rank in zip(arguments, ranks, strict=True)]
-        if not any(batched):
+        if all(x.ndim == rank for x, rank in zip(arguments, ranks, strict=True)):
             return callback(*arguments)
-        pairs = zip(arguments, batched, strict=True)
-        own = [jnp.asarray(np.asarray(x)[:runs]) if has_runs else x for x, has_runs in pairs]
-        return [np.asarray(result)[rows] for result in callback(*own)]
+        arrays = [np.asarray(x) for x in arguments]
+        if method in _SEQUENTIAL:
+            rows = [callback(*given(x[run, ...] for x in arrays)) for run in range(runs)]
+        else:  # as for a block of one
+            ones = [callback(*given(x[run : run + 1] for x in arrays)) for run in range(runs)]
+            rows = [[np.asarray(result)[0] for result in one] for one in ones]
+        return [np.stack(column)[_copies(runs, len(arrays[0]))] for column in zip(*rows, strict=True)]
 
-    return equation.replace(params=equation.params | {"callback": call})
+    return equation.replace(params=equation.params | {"callback": call, "vmap_method": "broadcast_all"})
+
+
+def _looping_in_xla(equation: JaxprEqn, runs: int) -> JaxprEqn:
+    def call(*arguments: jax.Array) -> list[jax.Array]:
+        return equation.primitive.bind(*arguments, **equation.params)
+
+    batchable = jax.custom_batching.custom_vmap(call)
+
+    @batchable.def_vmap
+    def each(size: int, batched: Sequence[bool], *arguments: jax.Array) -> tuple[Any, Any]:
+        def one(run: jax.Array) -> list[jax.Array]:
+            return call(*(x[run] if has_runs else x for x, has_runs in zip(arguments, batched, strict=True)))
+
+        results = jax.lax.map(one, jnp.arange(runs))
+        return [result[_copies(runs, size)] for result in results], [True] * len(results)
+
+    return _replaced(equation, batchable)
+
+
+def _copies(runs: int, size: int) -> np.ndarray:
+    """The run that each lane of a block takes its result from."""
+    return np.minimum(np.arange(size), runs - 1)
+
+
+def _replaced(equation: JaxprEqn, function: Callable[..., Any]) -> JaxprEqn:
+    (replacement,) = jax.make_jaxpr(jax.jit(function))(*(variable.aval for variable in equation.invars)).eqns
+    return replacement.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def keeping_precision(equation: JaxprEqn) -> JaxprEqn:
@@ -71,8 +117,7 @@ def keeping_precision(equation: JaxprEqn) -> JaxprEqn:
         results = equation.primitive.bind(*packed, **parameters)
         return [_cast(x, dtype, dtype) for x, dtype in zip(results, returned, strict=True)]
 
-    (replacement,) = jax.make_jaxpr(jax.jit(call))(*(variable.aval for variable in equation.invars)).eqns
-    return replacement.replace(invars=equation.invars, outvars=equation.outvars)
+    return _replaced(equation, call)
 
 
 def _cast(array: jax.Array, to: str, real: str) -> jax.Array:
@@ -81,7 +126,7 @@ def _cast(array: jax.Array, to: str, real: str) -> jax.Array:
 
 def _call(callback: Any, given: tuple[str, ...], returned: tuple[str, ...], *packed: Any) -> list[Any]:
     def unpack(words: Any, dtype: str) -> Any:
-        return jnp.asarray(np.ascontiguousarray(words).view(dtype)[..., 0]) if dtype in _WIDE else words
+        return np.ascontiguousarray(words).view(dtype)[..., 0] if dtype in _WIDE else words
 
     def pack(result: Any, dtype: str) -> Any:
         if dtype not in _WIDE:
@@ -89,5 +134,5 @@ def _call(callback: Any, given: tuple[str, ...], returned: tuple[str, ...], *pac
         return np.asarray(result).astype(dtype, order="C", casting="safe")[..., None].view(np.uint32)
 
     with jax.enable_x64(True):
-        results = callback(*map(unpack, packed, given))
+        results = callback(*jax.device_put(list(map(unpack, packed, given))))
         return [pack(result, dtype) for result, dtype in zip(results, returned, strict=True)]

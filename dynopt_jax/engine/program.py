@@ -61,13 +61,13 @@ class Blueprint(NamedTuple):
     size: int
     device: Any
     backend: Backend
-    runs: int | None = None  # in the block, if the others are spare lanes that a callback must not see
+    runs: int | None = None  # in the block, if it calls Python, which must not see the spare lanes
 
     @classmethod
     def of(cls, traced: Traced, size: int, device: Any, runs: int | None = None) -> "Blueprint":
         built_in = user_code.is_built_in((traced.cell.algorithm, traced.cell.problem))
         backend = backends.backend_for(device.platform, built_in=built_in, needs_host=traced.needs_host)
-        runs = runs if traced.calls_python and runs != size else None
+        runs = runs if traced.calls_python else None
         return cls(traced.rules, traced.shared, traced.cell.precision, size, device, backend, runs)
 
     def inputs(self, lanes: Sequence[Lane]) -> Inputs:
@@ -83,7 +83,7 @@ class Blueprint(NamedTuple):
         """The traced functions that start a block, and that advance it."""
         rules, backend = self.rules, self.backend
         if self.runs:
-            edit = functools.partial(callbacks.for_first_runs, runs=self.runs, size=self.size)
+            edit = functools.partial(callbacks.for_first_runs, runs=self.runs)
             sides: Any = {"algorithm": rules.algorithm, "problem": rules.problem}
             edited = {name: side._make(s.edited(edit) for s in side) for name, side in sides.items()}
             rules = dataclasses.replace(rules, **edited)

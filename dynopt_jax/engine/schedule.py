@@ -26,8 +26,6 @@ def block_key(traced: Traced) -> Hashable:
 
 def block_size(traced: Traced, device: Any) -> int:
     """The runs that are computed together. Fewer cost as much."""
-    if any(stage.calls_python_per_run for stage in traced.stages):
-        return 1  # a block would save no call, and its spare lanes would add some
     return placement.runs_per_block(device, traced.bytes_per_run)
 
 

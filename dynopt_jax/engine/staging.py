@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, subjaxprs
 
 from dynopt_jax.engine import conversions
-from dynopt_jax.engine.callbacks import calls_python, keeping_precision, takes_all_runs
+from dynopt_jax.engine.callbacks import calls_python, keeping_precision
 from dynopt_jax.engine.fingerprint import Fingerprint, fingerprint
 
 FACTORIZATIONS = frozenset({"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"})
@@ -80,10 +80,6 @@ class Stage:
     @functools.cached_property
     def calls_python(self) -> bool:
         return any(map(calls_python, _equations(self.traced.jaxpr)))
-
-    @functools.cached_property
-    def calls_python_per_run(self) -> bool:
-        return any(calls_python(e) and not takes_all_runs(e) for e in _equations(self.traced.jaxpr))
 
     @functools.cached_property
     def calls_solver(self) -> bool:

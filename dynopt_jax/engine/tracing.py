@@ -196,7 +196,13 @@ class Tracer:
             *np.array([problem.period, problem.environments, problem.budget, cell.stride], np.int32)
         )
         leaves = (jax.tree.leaves(numbers_of(config, precision)) for config in (algorithm, problem))
-        larger = functools.cache(lambda: self._sized(cell, algorithms[1:], best)) if algorithms[1:] else None
+        digits = jax.config.jax_default_matmul_precision
+
+        def grown() -> Traced:
+            with jax.default_matmul_precision(digits):  # on another thread, which has its own setting
+                return self._sized(cell, algorithms[1:], best)
+
+        larger = functools.cache(grown) if algorithms[1:] else None
         rules = rules_of(searching, world, problem, needs, recording, slot_by_slot)
         numbers = Numbers(next(leaves), next(leaves), clock, np.asarray(-np.inf, precision) if best else None)
         return Traced(cell, rules, numbers, problem._selectors(), larger)

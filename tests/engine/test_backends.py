@@ -77,6 +77,13 @@ def test_matrix_products_keep_their_digits_unless_the_user_says_otherwise(settin
         assert text.count(f"(Precision.{digits}, Precision.{digits})") == text.count("dot_general") > 0
 
 
+def test_a_larger_pool_keeps_the_users_digits():
+    problem = problem_of(lambda x, t: x @ jnp.ones((3, 3)) @ x, lower=[0, 0, 0])
+    with jax.default_matmul_precision("tensorfloat32"):
+        traced = study_of("chpsols", problem).cells[0].traced
+    assert "(Precision.HIGH, Precision.HIGH)" in str(traced.larger().rules.problem.evaluate.traced)
+
+
 @pytest.mark.slow
 def test_the_switches(monkeypatch):
     assert chosen("cpu") is backends.LANES

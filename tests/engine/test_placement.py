@@ -1,16 +1,19 @@
 """A machine with GPUs, as far as one without can tell: any use of these stand-ins fails."""
 
 import dataclasses
+import functools
+import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import io_callback
 
 import dynopt_jax as dj
 from dynopt_jax.engine import execute, placement, program
 from dynopt_jax.studies.plan import study_of
-from tests.helpers import Probe, block_size, problem_of
+from tests.helpers import Probe, problem_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,11 +81,13 @@ def counting(points, method):
         points.append(x.size)
         return x
 
+    if method == "io":
+        return lambda x, t: 1 + io_callback(read, x[0], x[0])
     return lambda x, t: 1 + jax.pure_callback(read, x[0], x[0], vmap_method=method)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["sequential", "expand_dims", "broadcast_all"])
+@pytest.mark.parametrize("method", ["sequential", "expand_dims", "broadcast_all", "io"])
 def test_a_callback_stays_on_the_cpu_and_sees_only_the_runs_asked_for(cards, method):
     points = []
     results = dj.run(Probe(), problem_of(counting(points, method)), runs=3, curve_points=0)
@@ -109,7 +114,25 @@ def test_a_vectorized_callback_gives_each_run_its_own_values(plain_backend, prec
     expected = errors(lambda x, t: x[0] + 2, 11)
     assert len(set(expected)) == 11
     np.testing.assert_allclose(errors(called, 11), expected, rtol=1e-6)
-    assert shapes == {8, 3}
+    assert shapes == {1}  # or else a run could be rounded by how full its block is
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "call", [io_callback, functools.partial(jax.pure_callback, vmap_method="sequential")]
+)
+def test_a_simulator_gets_the_points_of_a_block_one_after_the_other(plain_backend, call):
+    simulator = {}
+
+    def solve(x):
+        simulator["x"] = x
+        time.sleep(1e-4)  # another thread would set its own point meanwhile
+        return simulator["x"]
+
+    problem = problem_of(lambda x, t: call(solve, x[0], x[0]), period=40)
+    points, values, _ = dj.run("rpso", problem, runs=5, trajectories=True).cells[0].trajectories
+    np.testing.assert_array_equal(values, points[..., 0])
+    assert len(set(values[:, 0])) == 5
 
 
 @pytest.mark.slow
@@ -123,24 +146,23 @@ def test_the_other_cells_of_such_a_study_go_to_the_gpu(cards, plain_backend, mon
     monkeypatch.setattr(execute, "program_for", on_the_cpu_after_all)
     problems = {"python": problem_of(counting([], "sequential")), "jax": problem_of(lambda x, t: 2 + x[0])}
     results = dj.run(Probe(), problems, runs=2, curve_points=0)
-    assert placed == {True: ("cpu", 1), False: ("gpu", 640)}
+    assert placed == {True: ("cpu", 8), False: ("gpu", 640)}
     assert results.metrics["offline_error"].tolist() == [1, 1, 2, 2]
 
 
-def printing(x, t):
-    jax.debug.print("{}", x)
-    return x[0]
-
-
-def writing(x, t):
-    return jax.experimental.io_callback(np.sum, x[0], x)
-
-
-@pytest.mark.parametrize("function", [printing, writing, jax.jit(counting([], "sequential"))])
-def test_a_run_that_calls_python_by_itself_goes_alone(function):
-    assert block_size(Probe(), problem_of(function)) == 1
-
-
-def test_a_check_that_only_raises_keeps_its_blocks():
+def test_a_check_that_only_raises_is_no_callback():
     equinox = pytest.importorskip("equinox")
-    assert block_size(Probe(), problem_of(lambda x, t: equinox.error_if(x[0], x[0] < 0, "negative"))) == 32
+    problem = problem_of(lambda x, t: equinox.error_if(x[0], x[0] < 0, "negative"))
+    traced = study_of(Probe(), problem).cells[0].traced
+    assert traced.opaque and not traced.calls_python
+
+
+@pytest.mark.slow
+def test_printing_shows_only_the_runs_asked_for(plain_backend, capsys):
+    def printing(x, t):
+        jax.debug.print("at {}", x[0])
+        return x[0]
+
+    dj.run(Probe(), problem_of(printing), runs=3, curve_points=0)
+    jax.effects_barrier()
+    assert capsys.readouterr().out.count("at ") == 3 * (8 + 32)
