@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -15,6 +16,7 @@ from dynopt_jax.cli.checking import child, inventory, procedure, trials
 from dynopt_jax.engine import backends
 from dynopt_jax.engine.loop import Batching
 from dynopt_jax.online.stepper import Stepper
+from dynopt_jax.studies.writer import Writer
 from tests.helpers import QUICK
 
 pytestmark = pytest.mark.slow
@@ -150,6 +152,29 @@ def test_a_last_digit_fails_the_repeat_or_the_resumed_study(check, name):
 
     failed = check(hook)
     assert list(failed) == [name] and failed[name].startswith("1 of 16 runs differ")
+
+
+def test_a_study_that_starts_again_fails_to_resume(check, monkeypatch):
+    monkeypatch.setattr(Writer, "missing", lambda self, cell: np.arange(self.study.runs))
+    failed = check()
+    assert list(failed) == ["resume in a new process"]
+    assert "computed 16 runs, where 11 were missing" in failed["resume in a new process"]
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "expected"),
+    [
+        ("XLA_FLAGS", "--xla_nonsense=1", "correct XLA_FLAGS"),
+        ("JAX_ENABLE_X64", "maybe", "correct JAX_ENABLE_X64"),
+        ("JAX_PLATFORMS", "nonsense", "unset JAX_PLATFORMS"),
+    ],
+)
+def test_a_setting_that_stops_jax_is_named(monkeypatch, name, value, expected):
+    monkeypatch.setenv(name, value)
+    monkeypatch.setattr(inventory, "nvidia_gpus", lambda: ([], False))
+    lines = []
+    assert procedure._check_devices(procedure.Transcript(lines.append)) == []
+    assert expected in lines[-1]
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import os
 import re
 import signal
 import tempfile
+import traceback
 from collections.abc import Callable, Mapping
 from logging.handlers import BufferingHandler
 from pathlib import Path
@@ -27,7 +28,9 @@ def answer(function: Callable[..., Any], *arguments: Any) -> tuple[Any, str | No
     try:
         result = function(*arguments)
     except Exception as error:
-        return None, f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
+        where = traceback.extract_tb(error.__traceback__)[-1]
+        text = " ".join(str(error).split())[:500] or f"in {where.name}, at `{where.line}`"
+        return None, f"{type(error).__name__}: {text}"
     finally:
         log.removeHandler(warnings)
     return result, warnings.buffer[0].getMessage() if warnings.buffer else None

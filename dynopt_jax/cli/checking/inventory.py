@@ -21,15 +21,20 @@ def plugins() -> dict[str, str]:
     return {d.name: d.version for d in importlib.metadata.distributions() if _PLUGIN.match(d.name or "")}
 
 
+def settings() -> list[str]:
+    """The environment variables that are set and bear on us."""
+    return sorted(filter(_SETTING.match, os.environ))
+
+
 def description() -> list[str]:
     """It names no user and no host."""
-    settings = [f"{name}={value}" for name, value in sorted(os.environ.items()) if _SETTING.match(name)]
+    given = " ".join(f"{name}={os.environ[name]}" for name in settings())
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     model = processor().rpartition(":")[2].strip() or platform.machine()
     return [
         "Versions: " + ", ".join(f"{name} {version}" for name, version in (versions() | plugins()).items()),
         f"System:   {platform.platform()}, {model}, {cores} cores",
-        f"Settings: {' '.join(settings) or 'none'}",
+        f"Settings: {given or 'none'}",
     ]
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from dynopt_jax.cli.checking import inventory, trials
 from dynopt_jax.cli.checking.child import Child, ChildError
 from dynopt_jax.cli.checking.trials import CPU, Kind
+from dynopt_jax.studies.blocks import block_files, read_block
 
 _ROUNDING = 1e-6  # relative. Devices differ by about 1e-15 in one operation, and a search magnifies that
 _SHARE_ALIKE = 0.75  # of the runs. In the others, rounding may have decided a near tie
@@ -54,12 +55,12 @@ class Transcript:
 
 def _way_round(kind: Kind | None, failure: Exception) -> str:
     cause = str(failure)
-    if "must be on or off" in cause:
-        return "correct that variable, or unset it"
     if any(sign in cause for sign in ("RESOURCE_EXHAUSTED", "MemoryError", "SIGKILL", "OUT_OF_MEMORY")):
         return "memory ran out: end other programs on this device, or give the job more"
     if "cannot write" in cause or "No space left" in cause:
         return "set TMPDIR to a folder that has room"
+    if named := [name for name in inventory.settings() if name.casefold() in cause.casefold()]:
+        return f"correct {named[0]}, or unset it"
     if kind is None:
         return "unset the JAX_ and XLA_ settings above, or install jax and jaxlib again, in one version"
     if kind.platform == "cpu":
@@ -98,7 +99,13 @@ def _check_devices(transcript: Transcript) -> list[Kind]:
     usable: list[Kind] = []
 
     def start() -> str:
-        usable.extend(child.call(trials.kinds))
+        try:
+            usable.extend(child.call(trials.kinds))
+        except ChildError as error:
+            if wanted := os.environ.get("JAX_PLATFORMS"):
+                cause = f"JAX did not start with JAX_PLATFORMS={wanted}: {error}"
+                raise Failure(cause, "unset JAX_PLATFORMS, or run where JAX has that device") from None
+            raise
         return "; ".join(f"{kind}{f' ({kind.count})' * (kind.count > 1)}" for kind in usable)
 
     def use_gpus() -> str:
@@ -148,10 +155,18 @@ def _check_kind(
         return "the same numbers, bit for bit"
 
     def resume() -> str:
+        missing = trials.RUNS - trials.RUNS // 3
         with tempfile.TemporaryDirectory() as folder:
-            child.call(trials.study, kind, trials.STUDIES[first], trials.RUNS // 3, Path(folder))
+            child.call(trials.study, kind, trials.STUDIES[first], trials.RUNS - missing, Path(folder))
             child.end()
-            return again(Path(folder))
+            stored = block_files(Path(folder))
+            verdict = again(Path(folder))
+            added = set(block_files(Path(folder))).difference(stored)
+            if (computed := sum(len(read_block(path)["run"]) for path in added)) != missing:
+                raise Failure(
+                    f"it computed {computed} runs, where {missing} were missing", "run each study in one go"
+                )
+            return verdict
 
     def speed() -> str:
         runs, rate = child.call(trials.speed, kind)
