@@ -161,8 +161,8 @@ def compare(results: Results, *, baseline: object = None, measure: str | None = 
 
     The verdict is "better", "worse" or "undecided", by the signed-rank test over paired runs, at 5% after
     Holm's correction within the problem. Every column rests on the runs that both sides have. A run without
-    a finite value counts as worst. By an online measure, or by any error or performance on a plant of your
-    own, the run with the lower `violation_share` wins, and values decide only between equal shares.
+    a finite value counts as worst. If the measure could reward breaking a constraint, the run with the lower
+    `violation_share` wins, and values decide only between shares of the same whole percent.
 
     Args:
         results: from `dj.run` or `dj.load`.

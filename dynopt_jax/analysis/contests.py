@@ -73,12 +73,16 @@ class Contest:
         """Whether the measure could reward a point that breaks a constraint, and so must come second.
 
         The online measures take such a point's value. The others charge the problem's worst value for it.
-        A user's plant has only a substitute for that, which a drift can make better than any feasible value.
+        A user's problem has only a substitute, which a drift can make better than any feasible value.
         """
         if self.measure in _ONLINE:
             return self.constrained
+        drifts_unmeasured = (
+            self.measure not in ERRORS and self.cells[0].problem_config.get("environments") != 1
+        )
         return self.measure in _COUNTERPARTS and all(
-            cell._is_plant and {"violation_share", "penalized_evaluations"} <= cell.metrics.keys()
+            (cell._is_plant or drifts_unmeasured)
+            and {"violation_share", "penalized_evaluations"} <= cell.metrics.keys()
             for cell in self.cells
         )
 
@@ -94,14 +98,27 @@ class Contest:
         values, shares = self.values(cell), np.zeros(len(cell.runs))
         failed = np.isnan(values)
         if self.violations_first:
-            shares = np.nan_to_num(finite_values(cell, "violation_share"))
-            if self.measure == "online_performance" and "offline_performance" in cell.metrics:
-                # Or else, of two runs with equal shares, the one that went further out would win.
-                values = np.where(shares > 0, finite_values(cell, "offline_performance"), values)
+            shares = np.nan_to_num(self._offences(cell))
+            values = self._without_gain(cell, values, shares)
             failed |= np.isnan(values) | (shares == 1)
         order = np.argsort(cell.runs)
         parts = (np.where(failed, np.inf, part)[order] for part in (shares, (self.sign or 1) * values))
         return Scores(np.asarray(cell.runs, np.int64)[order], *parts)
+
+    def _offences(self, cell: CellResult) -> np.ndarray:
+        """A search may try infeasible points freely. It is at fault only while it has no feasible one."""
+        if self.measure in _ONLINE or cell._is_plant:
+            return finite_values(cell, "violation_share")
+        return finite_values(cell, "penalized_evaluations") / finite_values(cell, "evaluations")
+
+    def _without_gain(self, cell: CellResult, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """An online measure, such that the infeasible points in it have not improved it."""
+        if self.measure == "online_error":  # at worst they had an error of 0
+            return values / np.where(shares < 1, 1 - shares, np.nan)
+        if self.measure == "online_performance" and "offline_performance" in cell.metrics:
+            worse = np.minimum if self.sign < 0 else np.maximum
+            return np.where(shares > 0, worse(values, finite_values(cell, "offline_performance")), values)
+        return values
 
     def values(self, cell: CellResult) -> np.ndarray:
         """The measure (runs,); NaN for a run without a finite value."""

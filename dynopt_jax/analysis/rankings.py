@@ -101,18 +101,23 @@ def _within_protocol(found: list[Contest]) -> list[Ranking]:
     ]
     blocks.sort(key=lambda block: (len(block[1]) > 1, len(block[0]) * len(block[1])), reverse=True)
     ranked: set[str] = set()
-    chosen = []
+    chosen: list[Ranking] = []
     for field, block in blocks:
-        if len(field) > 1 and not field <= ranked:
+        wider = [each for each in chosen if each.contests == block and field <= set(each.algorithms)]
+        cut_short = bool(wider) and all(each.left_out for each in wider)
+        if len(field) > 1 and (cut_short or not field <= ranked):
             ranking = _ranking([name for name in names if name in field], block)
-            if len(ranking.ranks) > 1:
+            if len(ranking.ranks) > 1 and all(sum(ranking.runs) >= 2 * sum(each.runs) for each in wider):
                 ranked |= field
                 chosen.append(ranking)
     return chosen
 
 
 def rankings(found: list[Contest]) -> list[Ranking]:
-    """For each protocol its largest complete crossing, then smaller ones that bring in more algorithms."""
+    """For each protocol its largest complete crossing, then smaller ones that bring in more algorithms.
+
+    One is also made without a cell that has barely begun, if that at least doubles the runs.
+    """
     return [
         ranking
         for protocol in dict.fromkeys(contest.protocol for contest in found)

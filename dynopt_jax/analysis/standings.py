@@ -6,7 +6,6 @@ Every test, order and ranking goes through here, so that they all follow one rul
 import collections
 import functools
 import itertools
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,10 +16,11 @@ from dynopt_jax.analysis import statistics
 
 
 class Scores(NamedTuple):
-    """A cell's runs, in the order of their numbers. The lower share wins a run, and then the lower loss.
+    """A cell's runs, in the order of their numbers. Fewer violations win a run, then the lower loss.
 
     Attributes:
         violations: the share of points that broke a constraint; 0 if the measure charges for that itself.
+            Only whole percent count, so that one bad point in a thousand does not outweigh all the others.
         losses: the measure, so that lower is better. Both are +inf for a run that found nothing.
     """
 
@@ -34,6 +34,10 @@ class Scores(NamedTuple):
             return self
         rows = np.searchsorted(self.runs, runs)
         return Scores(*(part[rows] for part in self))
+
+
+def _whole_percent(shares: np.ndarray | float) -> np.ndarray:
+    return np.floor(100 * np.asarray(shares) + 1e-4)  # a share may have been rounded, to float32 at worst
 
 
 def shared_runs(runs: Iterable[np.ndarray]) -> np.ndarray:
@@ -53,14 +57,16 @@ def _stacked(scores: Sequence[Scores]) -> Scores:
 
 def differences(a: Scores, b: Scores) -> np.ndarray:
     """Run by run, negative where `a` won. A win by fewer violations outweighs any by the measure."""
-    outright = np.where(a.violations < b.violations, -np.inf, np.inf)
-    return np.where(a.violations == b.violations, statistics.gaps(a.losses, b.losses), outright)
+    ours, theirs = _whole_percent(a.violations), _whole_percent(b.violations)
+    outright = np.where(ours < theirs, -np.inf, np.inf)
+    return np.where(ours == theirs, statistics.gaps(a.losses, b.losses), outright)
 
 
 def levels(scores: Sequence[Scores]) -> np.ndarray:
     """One number (cells, runs) that orders all runs of cells which have equally many."""
     _, violations, losses = _stacked(scores)
-    major, minor = (stats.rankdata(part, "dense").astype(np.int64) for part in (violations, losses))
+    parts = _whole_percent(violations), losses
+    major, minor = (stats.rankdata(part, "dense").astype(np.int64) for part in parts)
     return (major * (losses.size + 1) + minor).reshape(losses.shape)
 
 
@@ -74,7 +80,11 @@ def places(scores: Sequence[Scores]) -> np.ndarray:
     counts: np.ndarray = failed.sum(axis=1)
     sound = {count: ~failed[counts == count].any(axis=0) for count in set(counts.tolist())}
     keys = [
-        (count, math.fsum(each.violations[kept]), statistics.mean_and_std(each.losses[kept])[0])
+        (
+            count,
+            float(_whole_percent(each.violations[kept].mean())),
+            statistics.mean_and_std(each.losses[kept])[0],
+        )
         if (kept := sound[count]).any()
         else (count, 0.0, 0.0)
         for each, count in zip(scores, counts.tolist(), strict=True)

@@ -31,7 +31,7 @@ UNEQUAL_RUNS = (
 VIOLATIONS = "Percentages are violations: the share of charged points that broke a constraint."
 VIOLATIONS_FIRST = (
     "This measure could reward breaking a constraint, so fewer violations win, "
-    "and values decide only between equal shares."
+    "and values decide only within the same whole percent."
 )
 
 Entries = dict[str, dict[str, Entry]]  # by problem, then by algorithm

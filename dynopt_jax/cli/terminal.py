@@ -70,7 +70,7 @@ def show_results(results: Results) -> None:
     if any(np.any(cell.metrics.get(_VIOLATIONS, 0) > 0) for cell in plants):
         click.echo(
             f"Online measures include points that broke a constraint: compare {_VIOLATIONS} first, "
-            "as the report does."
+            "in whole percent, as the report does."
         )
     timing = results.info["timing"]
     click.echo(

@@ -25,7 +25,7 @@ def winners(results, measure=None):
 
 
 @pytest.mark.parametrize("problems", ["p", "pq"])
-@pytest.mark.parametrize("shares", [(0.86, 0.2), (1e-4, 0)])
+@pytest.mark.parametrize("shares", [(0.86, 0.2), (0.01, 0.009)])
 @pytest.mark.parametrize(
     ("measure", "maximize", "level"),
     [("online_error", True, 0.5), ("online_performance", False, 0.5), ("online_performance", True, 2)],
@@ -61,6 +61,29 @@ def test_other_measures_decide_alone_if_the_problem_states_its_worst_value(measu
     entrants = [("bold", noisy(1, 0), 0.7), ("shy", noisy(2, 1), 0)]
     results = study(*(entrant(n, "p", v, s, measure, extra, maximize=False) for n, v, s in entrants))
     assert winners(results, measure) == ({winner}, winner)
+
+
+def test_a_rare_violation_does_not_lose_to_standing_still():
+    rare = np.resize([0, 0.002, 0, 0.001], 20)
+    results = study(entrant("still", "p", noisy(143, 0), 0), entrant("tracks", "p", noisy(3, 1), rare))
+    assert winners(results) == ({"tracks"}, "tracks")
+    assert compare(results)[["baseline", "losses"]].values.tolist() == [["tracks", 20]]
+
+
+def test_a_rare_violation_gains_nothing_by_its_small_error():
+    errors = noisy(1, 0)
+    results = study(entrant("breaks", "p", 0.996 * errors, 0.005), entrant("keeps", "p", errors, 0))
+    assert winners(results) == ({"keeps"}, "keeps")
+
+
+@pytest.mark.parametrize(("penalized", "winner"), [(5, "explores"), (350, "shy")])
+def test_a_search_is_at_fault_only_while_it_has_no_feasible_point(penalized, winner):
+    def searching(name, values, share, penalized):
+        extra = {"violation_share": share, "penalized_evaluations": penalized, "evaluations": 1000}
+        return cell(name, "p:period=50", values, measure="offline_performance", extra=extra, maximize=True)
+
+    results = study(searching("explores", noisy(2, 0), 0.7, penalized), searching("shy", noisy(1, 1), 0, 0))
+    assert winners(results) == ({winner}, winner)
 
 
 def test_going_further_out_gains_nothing():
@@ -108,8 +131,11 @@ def test_the_terminal_shows_violations_on_any_problem(capsys):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("plain_backend")
-@pytest.mark.parametrize(("drift", "fooled"), [(0, "online_performance"), (0.02, "offline_performance")])
-def test_ignoring_the_constraint_of_a_plant_wins_by_no_measure(drift, fooled, tmp_path):
+@pytest.mark.parametrize(
+    ("drift", "period", "fooled"),
+    [(0, 1, "online_performance"), (0.02, 1, "offline_performance"), (0.2, 10, "offline_performance")],
+)
+def test_ignoring_the_constraint_of_a_plant_wins_by_no_measure(drift, period, fooled, tmp_path):
     problem = bj.FunctionProblem(
         lambda x, t: x.sum() - drift * t,
         constraints=lambda x, t: x.sum() - 1 - t / 1e4,
@@ -118,8 +144,8 @@ def test_ignoring_the_constraint_of_a_plant_wins_by_no_measure(drift, fooled, tm
         dimension=2,
         x0=[0.3, 0.3],
         maximize=True,
-        period=1,
-        environments=400,
+        period=period,
+        environments=400 // period,
     )
     dj.run(["spsa:penalty=0", "spsa:penalty=5"], problem, runs=8, out=tmp_path)
     results = dj.load(tmp_path)

@@ -48,6 +48,18 @@ def test_a_short_cell_does_not_decide_between_long_ones():
     assert summary["best"].tolist() == [False, True, False]
 
 
+def test_a_cell_that_has_barely_begun_leaves_the_others_their_ranking():
+    values = np.random.default_rng(0).normal(size=(8, 30))
+    lengths = {"a": 30, "b": 30, "late": 1}
+    cells = [
+        cell(name, f"p{k}", (values[k] + (name == "b"))[:runs], samples=0)
+        for k in range(8)
+        for name, runs in lengths.items()
+    ]
+    whole = rank(study(*cells)).query("ranking == 1")
+    assert whole[["algorithm", "mean_rank", "shared_runs"]].values.tolist() == [["a", 1, 30], ["b", 2, 30]]
+
+
 def test_an_algorithm_that_shares_no_run_is_neither_ranked_nor_best():
     plan = [("apart", 0, range(10)), ("a", 0, range(10, 30)), ("b", 1, range(10, 30))]
     results = study(*(part(name, p, LUCK + handicap, runs) for p in "pq" for name, handicap, runs in plan))
