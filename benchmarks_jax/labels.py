@@ -120,5 +120,6 @@ def require_same_order(**given: Any) -> None:
     for (name, own), (other, theirs) in itertools.combinations(labels.items(), 2):
         if own != theirs and set(own) == set(theirs):
             raise ValueError(
-                f"{name} and {other} have their labels in different order: pass {other}.loc[{name}.index]"
+                f"{name} and {other} have their labels in different order: pass {other}.loc[{name}.index] "
+                f"to go by label, or {other}.to_numpy() to go by position"
             )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from benchmarks_jax import notices
 from benchmarks_jax.bounds import within_rounding
 from benchmarks_jax.config import PRESET
 from benchmarks_jax.fields import Count, Dimension, NonNegative, Positive, Share, Size, is_traced
@@ -61,8 +62,8 @@ class MovingPeaks(Benchmark):
     Attributes:
         scenario: 1, 2 or 3. It supplies each option that is left at None.
         base: a constant floor under the peaks, or "off".
-        first_height, first_width: a number within the limits, or "random" for uniform between them. If the
-            scenario's number lies outside your limits, the default is their middle.
+        first_height, first_width: a number, or "random" for uniform within the limits. If the scenario's
+            number lies outside your limits, the default is their middle. Yours is kept, with a warning.
 
     >>> import jax, benchmarks_jax as bj
     >>> problem = bj.MovingPeaks(peaks=20)
@@ -110,16 +111,17 @@ class MovingPeaks(Benchmark):
         first = usual if given is None else given
         if isinstance(first, str) or is_traced(first):
             pass
-        elif is_traced(lower, upper):  # it cannot be refused
-            first = jnp.where((lower <= first) & (first <= upper), first, lower / 2 + upper / 2)
+        elif is_traced(lower, upper):
+            kept = (first != usual) | ((lower <= first) & (first <= upper))
+            first = jnp.where(kept, first, lower / 2 + upper / 2)
         elif within_rounding(first, lower, upper):
             first = min(max(first, lower), upper)
         elif given is None:
             first = lower / 2 + upper / 2
         else:
-            raise ValueError(
-                f"{name} must be random, or lie between min_{quantity} ({lower:g}) and "
-                f"max_{quantity} ({upper:g}), got {first:g}"
+            notices.warn(
+                f"{self.name}: {name}={first:g} lies outside min_{quantity}={lower:g} and max_{quantity}="
+                f"{upper:g}, so the first environment is unlike all others"
             )
         object.__setattr__(self, name, first)
 

@@ -126,7 +126,9 @@ class OnlineOptimizer:
         applied = None
         if points is not None:
             applied = applied_points(points, len(rows), self._box, self._labels)
-            places = places_of(applied, now.points[len(now.told) :][: now.offered], self._box)
+            # A plant's tracker fits the points as they were, in the order of time. A lag must not upset that.
+            asked = now.points[len(now.told) :][: now.offered]
+            places = places_of(applied, asked, self._box, exact=bool(len(now.recommended)))
             if places is not None:
                 order = np.argsort(places)
                 rows, applied = rows[order], applied[order]

@@ -11,8 +11,14 @@ MAX_PAIRED = 4_000  # points that equal none of those asked for; pairing takes c
 _CLEARLY = 4  # another order must fit this many times better, in squared distance
 
 
-def places_of(applied: np.ndarray, asked: np.ndarray, box: np.ndarray) -> np.ndarray | None:
-    """For each applied point (k, D), its place among those asked for (n, D). None if they are in order."""
+def places_of(
+    applied: np.ndarray, asked: np.ndarray, box: np.ndarray, *, exact: bool = False
+) -> np.ndarray | None:
+    """For each applied point (k, D), its place among those asked for (n, D). None if they are in order.
+
+    Args:
+        exact: take only the very points that were asked for as a sign of another order.
+    """
     count, whole = len(applied), len(applied) == len(asked)
     if len(asked) == 1 or np.array_equal(applied, asked[:count]) or (whole and _is_rounding(applied, asked)):
         return None
@@ -26,6 +32,8 @@ def places_of(applied: np.ndarray, asked: np.ndarray, box: np.ndarray) -> np.nda
 
     in_order, places = misfit(found - wanted[:count]), _equal_places(applied, asked)
     if len(rest := np.flatnonzero(places < 0)):
+        if exact:
+            return None
         free = np.setdiff1d(np.arange(len(asked)), places)
         if len(rest) * len(free) > MAX_PAIRED**2:
             if in_order * _CLEARLY < 2 * count * wanted.var(axis=0).sum():  # the misfit of a random order

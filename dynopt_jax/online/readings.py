@@ -9,20 +9,29 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks_jax import notices
 from benchmarks_jax.labels import Labels, labels_of, points_in_order, require_same_order
 
 _UNLABELLED = frozenset({list, tuple, np.ndarray, float, np.float64})
 
 
-def require_same_rows(**given: Any) -> None:
+def require_same_rows(values: Any, constraints: Any, points: Any) -> None:
     """Raise if pandas objects, also as the columns in a dict, have the same rows in another order."""
+    given = {"values": values, "constraints": constraints, "points": points}
     columns = {
         f"{name}[{key!r}]": column
         for name, table in given.items()
         if isinstance(table, Mapping)
         for key, column in table.items()
     }
-    require_same_order(**given, **columns)
+    require_same_order(values=values, constraints=constraints, **columns)
+    try:
+        require_same_order(**given, **columns)
+    except ValueError as error:
+        tables = (table for table in given.values() if hasattr(table, "iloc"))
+        if not any(list(table.index) == list(range(len(table))) for table in tables):
+            raise
+        notices.warn(f"{error}. They are read by position, as is right after reset_index")
 
 
 def applied_points(points: Any, count: int, box: np.ndarray, labels: Labels | None) -> np.ndarray:
@@ -75,7 +84,8 @@ def constraints_by_label(constraints: Any, known: Labels | None, points: int) ->
     else:  # with several points, the labels of a Series are those of its rows
         is_column = getattr(constraints, "ndim", 2) == 1 and (points > 1 or constraints.size == 1)
         own = None if is_column or _is_series_of_rows(constraints) else labels_of(constraints)
-    if not own:
+    # Columns that are only numbered, as in a slice of a larger table, need not keep their numbers.
+    if not own or (hasattr(constraints, "iloc") and "".join(own).isdigit() and set(own) != set(known or own)):
         return constraints, known
     if known and len(own) != len(known):  # the count is refused later, if it is settled
         known = None

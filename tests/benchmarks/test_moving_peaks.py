@@ -6,7 +6,7 @@ import pytest
 from deap.benchmarks import movingpeaks
 from scipy import stats
 
-from benchmarks_jax import MovingPeaks
+from benchmarks_jax import MovingPeaks, notices
 from benchmarks_jax.moving_peaks import Peaks
 from benchmarks_jax.walks import mirror
 
@@ -128,10 +128,12 @@ def test_a_start_follows_traced_limits():
     assert (first(10.0), first(80.0)) == (5.5, 50)
 
 
-def test_a_start_of_ones_own_must_lie_within_the_limits():
+def test_a_start_of_ones_own_outside_the_limits_gets_a_warning(caplog):
+    notices._log_once.cache_clear()
     for options in {"first_height": 0}, {"first_width": 13}, {"first_height": 50, "max_height": 40}:
-        with pytest.raises(ValueError, match=r"^mpb: first_\w+ must be random, or lie between min_"):
-            MovingPeaks(**options)
+        name, value = next(iter(options.items()))
+        assert getattr(MovingPeaks(**options), name) == value
+        assert f"mpb: {name}={value} lies outside min_" in caplog.text
     assert MovingPeaks(scenario=1, first_width=np.float32(0.2)).first_width == 0.2
 
 

@@ -294,13 +294,20 @@ def test_one_nan_stands_for_the_constraints_of_a_failed_point(container):
         optimizer.tell(values, constraints=[0.0, *(optimizer.ask()[1:] - 20)])
 
 
+def test_rows_that_were_numbered_anew_go_by_position_with_a_warning(caplog):
+    optimizer = rpso()
+    log = pd.DataFrame(optimizer.ask()).assign(y=cone(optimizer.ask())).sort_values("y", ascending=False)
+    optimizer.tell(log["y"].reset_index(drop=True), points=log.drop(columns="y"))
+    assert optimizer.best.value == cone(optimizer.best.x[None])[0] and "read by position" in caplog.text
+
+
 def test_rows_in_different_order_are_refused():
     optimizer = rpso()
     values = pd.Series(cone(optimizer.ask()))
     with pytest.raises(ValueError, match="different order"):
         optimizer.tell(values, constraints=values.sort_values())
     with pytest.raises(ValueError, match="different order"):
-        optimizer.tell(values.sort_values(), points=pd.DataFrame(optimizer.ask()))
+        optimizer.tell(values.sort_values(), points=pd.DataFrame(optimizer.ask())[::-1])
     with pytest.raises(ValueError, match="different order"):
         optimizer.tell(values, constraints={"hot": values.sort_values()})
 

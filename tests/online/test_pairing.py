@@ -56,6 +56,20 @@ def test_beyond_the_limit_only_inexact_points_in_another_order_are_refused():
         pairing.places_of(applied[::-1], asked, BOX)
 
 
+@pytest.mark.slow
+def test_a_lag_leaves_the_readings_of_a_plant_in_the_order_of_time(monkeypatch):
+    found, places_of = [], pairing.places_of
+    monkeypatch.setattr(
+        "dynopt_jax.online.optimizer.places_of", lambda *a, **k: found.append(places_of(*a, **k))
+    )
+    tracker, last = dj.OnlineOptimizer("spsa", lower=[0, 0], upper=[9, 9]), np.zeros((1, 2))
+    for _ in range(20):
+        late = np.vstack([last, tracker.ask()])
+        tracker.tell(((late[:-1] - 4) ** 2).sum(axis=1), points=late[:-1])
+        last = late[-1:]
+    assert len(found) == 20 and all(places is None for places in found)
+
+
 def compare(algorithm, *, plant="exact", most=None, constrained=False, tells=60):
     """Two optimizers of which one is told in order. The bowl moves once."""
     random = np.random.default_rng(0)
