@@ -1,5 +1,7 @@
 """`tell(points=)` in another order than that of `ask`."""
 
+from unittest import mock
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -57,17 +59,17 @@ def test_beyond_the_limit_only_inexact_points_in_another_order_are_refused():
 
 
 @pytest.mark.slow
-def test_a_lag_leaves_the_readings_of_a_plant_in_the_order_of_time(monkeypatch):
-    found, places_of = [], pairing.places_of
-    monkeypatch.setattr(
-        "dynopt_jax.online.optimizer.places_of", lambda *a, **k: found.append(places_of(*a, **k))
-    )
-    tracker, last = dj.OnlineOptimizer("spsa", lower=[0, 0], upper=[9, 9]), np.zeros((1, 2))
-    for _ in range(20):
-        late = np.vstack([last, tracker.ask()])
-        tracker.tell(((late[:-1] - 4) ** 2).sum(axis=1), points=late[:-1])
-        last = late[-1:]
-    assert len(found) == 20 and all(places is None for places in found)
+def test_scatter_leaves_the_readings_of_a_plant_in_the_order_of_time():
+    random, swapped = np.random.default_rng(0), 0
+    tracker = dj.OnlineOptimizer("spsa", lower=[0, 0], upper=[9, 9], x0=[4, 4])
+    for _ in range(50):
+        asked = tracker.ask()
+        applied = np.clip(asked + random.normal(0, 0.5, asked.shape), 0, 9)
+        swapped += pairing.places_of(applied, asked, np.array([[0, 0], [9, 9]])) is not None
+        with mock.patch.object(tracker, "_told", wraps=tracker._told) as told:
+            tracker.tell(((applied - 4) ** 2).sum(axis=1), points=applied)
+        np.testing.assert_array_equal(told.call_args.args[2], applied)
+    assert swapped  # by distance alone, some would have changed places
 
 
 def compare(algorithm, *, plant="exact", most=None, constrained=False, tells=60):

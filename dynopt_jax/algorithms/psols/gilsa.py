@@ -30,7 +30,7 @@ class GILSA(DetectingAlgorithm):
 
     The baseline without a swarm of Sharifi et al. (2015). The paper has as many agents as peaks, which an
     algorithm cannot know: set `agents` to match. Here the agents try one point each per step, and the
-    sentry is checked after every step. Ripples and slanted constraints trap its agents: on GMPB and G24 it
+    sentry is checked after every step. Ripples and slanted constraints trap its agents: on GMPB and G24-3 it
     does worse than random search.
 
     Attributes:
