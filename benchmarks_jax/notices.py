@@ -32,9 +32,14 @@ def ignoring(message: str = "") -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Once per process, since a sweep builds the same setting many times."""
+    """Once until `forget`, since a sweep builds the same setting many times."""
     if not _muted.get():
         _log_once(message)
+
+
+def forget() -> None:
+    """For a new study or optimizer, from which an earlier one must hide no warning."""
+    _log_once.cache_clear()
 
 
 @functools.lru_cache(maxsize=1024)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks_jax import fields
+from benchmarks_jax import fields, notices
 from dynopt_jax.core.results import Results
 from dynopt_jax.engine.cell import Block, Cell
 from dynopt_jax.engine.execute import execute
@@ -37,6 +37,7 @@ def run_study(
         raise ValueError("out must name a folder")
     folder = None if out is None else Path(out).expanduser()
     with contextlib.ExitStack() as stack:
+        stack.callback(notices.forget)
         if fields.check("cache", bool, cache):
             stack.enter_context(compile_cache())
         study.check()

@@ -56,7 +56,7 @@ def test_series_with_nothing_in_common_go_by_position(rows, lower, upper):
 
 
 def test_other_names_go_by_position_with_a_warning(rows, caplog):
-    notices._log_once.cache_clear()
+    notices.forget()
     box = {"lower": pd.Series([0, 1], ["a", "b"]), "upper": 9, "x0": pd.Series([5, 6], ["A", "heat"])}
     assert rows(**box) == [[0, 1], [9, 9], [5, 6]]
     assert "x0 has the labels ['A', 'heat'], not ['a', 'b'], so it is read by position" in caplog.text

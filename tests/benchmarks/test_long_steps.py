@@ -3,13 +3,15 @@ from typing import get_args
 
 import pytest
 
+import dynopt_jax as dj
 from benchmarks_jax import GMPB, MovingPeaks, Plant, notices
 from benchmarks_jax.gmpb import Instance
+from tests.helpers import Probe
 
 
 @pytest.fixture(autouse=True)
 def no_earlier_warnings():
-    notices._log_once.cache_clear()
+    notices.forget()
 
 
 @pytest.mark.parametrize(
@@ -29,6 +31,13 @@ def test_steps_that_outrun_a_reflection_get_one_warning(caplog, kind, options, n
         str(kind(period=period, **options))
     (record,) = caplog.records
     assert record.levelname == "WARNING" and named in record.message and "ends on a limit" in record.message
+
+
+@pytest.mark.slow
+def test_a_second_study_is_warned_too(caplog, plain_backend):
+    for _ in range(2):
+        dj.run(Probe(), [f"mpb:height_severity=40,period={n},environments=1" for n in (8, 9)], runs=1)
+    assert caplog.text.count("height_severity=40") == 2
 
 
 def test_usual_settings_get_none(caplog):

@@ -129,7 +129,7 @@ def test_a_start_follows_traced_limits():
 
 
 def test_a_start_of_ones_own_outside_the_limits_gets_a_warning(caplog):
-    notices._log_once.cache_clear()
+    notices.forget()
     for options in {"first_height": 0}, {"first_width": 13}, {"first_height": 50, "max_height": 40}:
         name, value = next(iter(options.items()))
         assert getattr(MovingPeaks(**options), name) == value
