@@ -35,9 +35,12 @@ GPU_OPTIONS = {
 }
 # With these a stretch is one CUDA graph that holds both loops, so the host reads nothing back within it.
 GRAPH_OPTIONS = GPU_OPTIONS | {
-    "xla_gpu_enable_command_buffer": ("FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,CONDITIONAL,WHILE"),
+    "xla_gpu_enable_command_buffer": (
+        "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE"
+    ),
     "xla_gpu_graph_min_graph_size": 1,
-    "xla_gpu_enable_dynamic_slice_fusion": False,  # XLA starts it on another stream, which ends the graph
+    # It turns the slices of a scan into copies that the host must issue, as on a plant.
+    "xla_disable_hlo_passes": "dynamic-slice-annotator",
 }
 
 

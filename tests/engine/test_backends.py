@@ -19,7 +19,7 @@ def test_an_option_that_xla_has_dropped_is_skipped():
     assert backends.compile_with(jax.jit(lambda x: x + 1).lower(1), options)(1) == 2
 
 
-@pytest.mark.parametrize(("name", "value"), (backends.CPU_OPTIONS | backends.GRAPH_OPTIONS).items())
+@pytest.mark.parametrize(("name", "value"), [*backends.CPU_OPTIONS.items(), *backends.GRAPH_OPTIONS.items()])
 def test_xla_knows_our_options(name, value):
     assert backends._is_known(name, value)
 
@@ -64,7 +64,7 @@ def test_every_program_for_a_gpu_repeats_its_numbers():
         options += backend.start_options, backend.step_options
     for given in options:
         assert given["xla_gpu_exclude_nondeterministic_ops"] and given["xla_gpu_autotune_level"] == 0
-        assert all(name.startswith("xla_gpu_") for name in given)
+        assert "cpu" not in str(given) and "barrier" not in str(given)
 
 
 @pytest.mark.parametrize(("setting", "digits"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH")])
