@@ -37,7 +37,7 @@ def turn_in_pairs(vector: Array, lots: Array, angles: Array) -> Array:
 def orthogonal_factor(matrices: Array) -> Array:
     """The Q (..., D, D) of their QR factorizations. cuSOLVER would take a batch one matrix at a time."""
     return jax.lax.platform_dependent(
-        matrices,
+        varying(matrices),
         cpu=lambda given: jnp.linalg.qr(given)[0],
         default=jnp.vectorize(_householder, signature=_SQUARE),
     )
