@@ -12,7 +12,8 @@ pytestmark = pytest.mark.slow
 
 
 def with_flax():
-    nnx = pytest.importorskip("flax.nnx")
+    # Flax uses JAX's private names, and may not import with the newest. CI has it beside the oldest too.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     network = nnx.Sequential(nnx.Linear(2, 8, rngs=nnx.Rngs(0)), nnx.relu, nnx.Linear(8, 1, rngs=nnx.Rngs(1)))
     return lambda x, t: network(x)[0]
 

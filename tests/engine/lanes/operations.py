@@ -76,7 +76,6 @@ ELEMENTWISE = {
         lambda function: lambda a: function(~a.i, a.j),
     ),
     "erf_inv": lambda a: lax.erf_inv(jnp.tanh(a.x / 2)),
-    "log of subnormals": lambda a: jnp.log(jnp.where(a.x > 0, 1e-310, 5e-324)),
     "large angles": lambda a: (jnp.sin(a.i * 2.0**60), jnp.cos(a.i * 2.0**40)),
     "integer powers": lambda a: (a.x**2, a.x**-3, a.x ** (a.j[0] % 3)),
     "clamp": lambda a: lax.clamp(a.y[0, 0], a.x, a.y[0, 0] + 1),

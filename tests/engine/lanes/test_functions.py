@@ -21,6 +21,13 @@ def test_logarithm_is_accurate_over_the_whole_range():
     np.testing.assert_array_equal(special, [-np.inf, -np.inf, np.nan, np.inf, np.nan, np.nan])
 
 
+def test_the_logarithm_of_a_subnormal_is_that_of_plain_jax():
+    """The subnormals reach JAX at run time. As constants, some versions of XLA give -709 for any of them."""
+    x = np.resize([1.0, -1.0], LANES)
+    (found,) = compiled(in_lanes(lambda x: jnp.log(jnp.where(x > 0, 1e-310, 5e-324))), x)(x)
+    np.testing.assert_array_equal(found, jax.jit(jnp.log)(np.where(x > 0, 1e-310, 5e-324)))
+
+
 @pytest.mark.parametrize("name", ["sin", "cos"])
 def test_sine_and_cosine_are_accurate_up_to_1e8(name):
     ours, generator = jax.jit(getattr(functions, name)), np.random.default_rng(0)
