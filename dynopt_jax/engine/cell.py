@@ -16,6 +16,7 @@ MAX_RUNS = 1_000_000
 Runs = Annotated[int, Ge(1), Le(MAX_RUNS)]
 Precision = Literal["float64", "float32"]
 CurvePoints = Annotated[int, Ge(0), Le(100_000)]
+SETTING_TYPES = {"seed": Seed, "precision": Precision, "curve_points": CurvePoints, "trajectories": bool}
 
 
 def require_instances(algorithm: Any, problem: Any) -> None:
@@ -49,8 +50,7 @@ class Cell:
 
     def __post_init__(self) -> None:
         require_instances(self.algorithm, self.problem)
-        types = {"seed": Seed, "precision": Precision, "curve_points": CurvePoints, "trajectories": bool}
-        for name, annotation in types.items():
+        for name, annotation in SETTING_TYPES.items():
             object.__setattr__(self, name, fields.check(name, annotation, getattr(self, name)))
 
     @property

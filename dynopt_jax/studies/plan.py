@@ -14,9 +14,8 @@ from benchmarks_jax import fields
 from benchmarks_jax.config import Config
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core.contracts import Algorithm
-from dynopt_jax.core.keys import Seed
 from dynopt_jax.core.specs import build
-from dynopt_jax.engine.cell import Cell, CurvePoints, Precision, Runs
+from dynopt_jax.engine.cell import SETTING_TYPES, Cell, Runs
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.tracing import Traced, Tracer
 from dynopt_jax.engine.user_code import is_built_in
@@ -26,7 +25,6 @@ from dynopt_jax.studies.store import SETTINGS
 DEFAULT_RUNS = 30
 MAX_CELLS = 10_000
 MAX_RESULT_BYTES = 8 * 2**30
-_SETTING_TYPES = {"runs": Runs, "seed": Seed, "precision": Precision, "curve_points": CurvePoints}
 _MEASURES = 8  # numbers per run, beside its curve
 
 
@@ -177,7 +175,8 @@ def require_fit(crossings: Sequence[Crossing], runs: int, **settings: Any) -> No
 
 def checked_settings(**given: Any) -> dict[str, Any]:
     """`runs` and the other settings, each in its type and within its limits."""
-    return {name: fields.check(name, _SETTING_TYPES.get(name, Any), value) for name, value in given.items()}
+    types = {"runs": Runs, **SETTING_TYPES}
+    return {name: fields.check(name, types.get(name, Any), value) for name, value in given.items()}
 
 
 def study_of(algorithms: Any, problems: Any, *, runs: int = DEFAULT_RUNS, **settings: Any) -> Study:

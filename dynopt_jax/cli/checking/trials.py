@@ -71,9 +71,11 @@ def study(kind: Kind, cell: tuple[str, str], runs: int = RUNS, out: Path | None 
 
 def speed(kind: Kind) -> tuple[int, float]:
     """The runs that keep all its devices busy, and their evaluations per second once compiled."""
-    from dynopt_jax.engine import backends
+    from dynopt_jax.engine import backends, placement
 
-    runs = 32 * backends.CORES if kind.platform == "cpu" else 640 * kind.count
+    with _on(kind):
+        block = placement.runs_per_block(placement.devices()[0], bytes_per_run=0)
+    runs = block * (backends.CORES if kind.platform == "cpu" else kind.count)
     results = _run(kind, TIMED, runs=runs)
     return runs, results.metrics["evaluations"].sum() / results.info["timing"]["run_seconds"]
 
