@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax import fields, labels, notices, rewriting
-from benchmarks_jax.bounds import check_bounds, check_point
-from benchmarks_jax.config import PRESET, option
-from benchmarks_jax.fields import Dimension, NonNegative, Traced
+from benchmarks_jax.options import fields, labels, notices, rewriting
+from benchmarks_jax.options.bounds import check_bounds, check_point
+from benchmarks_jax.options.config import PRESET, option
+from benchmarks_jax.options.fields import Dimension, NonNegative, Traced
 from benchmarks_jax.problem import Benchmark, Box, Evaluation, equality
 
 _Numbers = Annotated[Any, Traced]  # checked in `__post_init__`; the numbers in it are PyTree leaves

@@ -8,8 +8,8 @@ from annotated_types import Ge, Lt
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.config import Config, option
-from benchmarks_jax.fields import MAX_BUDGET, Count, NonNegative, Share, is_traced
+from benchmarks_jax.options.config import Config, option
+from benchmarks_jax.options.fields import MAX_BUDGET, Count, NonNegative, Share, is_traced
 
 Changes = Literal["hidden", "announced"]
 Upkeep = Literal["charged", "free"]
@@ -73,8 +73,8 @@ class Problem(Config):
     wild_readings: Share | None = None
     warm_up: Annotated[float, Ge(0), Lt(1)] | None = None
 
-    def _settle(self) -> None:
-        if self._later("wild_readings") is not None and self._later("noise") is None:
+    def _finish_init(self) -> None:
+        if self._added_option("wild_readings") is not None and self._added_option("noise") is None:
             raise ValueError("wild_readings needs noise, which sets their size")
         if self.exact_budget is not None:
             object.__setattr__(self, "environments", -(-self.exact_budget // self.period))

@@ -60,15 +60,15 @@ if TYPE_CHECKING:
     from dynopt_jax.online.optimizer import OnlineOptimizer as OnlineOptimizer
     from dynopt_jax.online.solve import maximize as maximize
     from dynopt_jax.online.solve import minimize as minimize
-    from dynopt_jax.studies.api import run as run
-    from dynopt_jax.studies.store import load as load
+    from dynopt_jax.studies.folder.load import load as load
+    from dynopt_jax.studies.run import run as run
 
 # Names are imported on first use, so that `dynopt --help` and reading results do not load JAX.
 _EXPORTS = {
-    "run": "studies.api",
+    "run": "studies.run",
     "simulate": "engine.simulate",
     "run_key": "core.keys",
-    "load": "studies.store",
+    "load": "studies.folder.load",
     "Results": "core.results",
     "minimize": "online.solve",
     "maximize": "online.solve",

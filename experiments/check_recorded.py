@@ -13,9 +13,9 @@ import click
 import numpy as np
 import pandas as pd
 
+from dynopt_jax.studies.files.study_file import read_study
 from dynopt_jax.studies.plan import Study
-from dynopt_jax.studies.runner import run_study
-from dynopt_jax.studies.study_file import read_study
+from dynopt_jax.studies.run import run_study
 
 HERE = Path(__file__).parent
 CELL = ["algorithm", "problem"]

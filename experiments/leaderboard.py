@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dynopt_jax.analysis import formats
+from dynopt_jax.analysis.report import formats
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import dynopt_jax as dj
-from dynopt_jax.studies.study_file import read_study
+from dynopt_jax.studies.files.study_file import read_study
 
 HERE = Path(__file__).parent
 MEASURES = "online_error", "recommended_error"

@@ -4,7 +4,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from dynopt_jax.engine import backends, placement, program
+from dynopt_jax.engine.blocks import backends, placement, program
 from tests.helpers import QUICK
 
 gc.set_threshold(50_000)  # tracing makes many objects that live long

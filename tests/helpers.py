@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from dynopt_jax.engine import backends, placement, schedule
+from dynopt_jax.engine.blocks import backends, placement, schedule
 from dynopt_jax.studies.plan import study_of
 
 # Nearly all the time of the tests is compilation. Each version of XLA knows only some of these.

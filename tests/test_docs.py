@@ -15,7 +15,7 @@ import pytest
 
 import benchmarks_jax
 import dynopt_jax
-from dynopt_jax.studies.study_file import read_study
+from dynopt_jax.studies.files.study_file import read_study
 from experiments import check_recorded, leaderboard
 
 ROOT = Path(__file__).parents[1]

@@ -9,7 +9,7 @@ import click
 
 import benchmarks_jax
 import dynopt_jax
-from benchmarks_jax.config import Config
+from benchmarks_jax.options.config import Config
 from dynopt_jax import analysis, parts
 from dynopt_jax.cli import catalogue, main
 from dynopt_jax.core import registry

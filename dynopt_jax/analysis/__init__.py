@@ -1,11 +1,11 @@
 """Statistics, plots and the report. They read results and run nothing; only the animation needs JAX."""
 
-from dynopt_jax.analysis.animation import animate_landscape
-from dynopt_jax.analysis.comparison import compare, summarize
-from dynopt_jax.analysis.plots import plot_boxes, plot_curves, plot_ranks, plot_sweep
-from dynopt_jax.analysis.rankings import rank
-from dynopt_jax.analysis.report import write_report
-from dynopt_jax.analysis.statistics import (
+from dynopt_jax.analysis.plots.animation import animate_landscape
+from dynopt_jax.analysis.plots.api import plot_boxes, plot_curves, plot_ranks, plot_sweep
+from dynopt_jax.analysis.report.writer import write_report
+from dynopt_jax.analysis.stats.comparison import compare, summarize
+from dynopt_jax.analysis.stats.rankings import rank
+from dynopt_jax.analysis.stats.statistics import (
     confidence_interval,
     effect_size,
     friedman_test,

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from dynopt_jax.analysis.contests import Contest
+from dynopt_jax.analysis.grouping import ProblemGroup
 from dynopt_jax.core.results import CellResult
 
 MAX_LINES = 8
@@ -14,7 +14,7 @@ MAX_LINES = 8
 
 class Point(NamedTuple):
     setting: Any
-    contest: Contest
+    contest: ProblemGroup
     cell: CellResult
 
 
@@ -73,7 +73,7 @@ def _in_one_measure(points: list[Point]) -> list[Point]:
     ]
 
 
-def _sweeps_of(side: str, name: str, members: list[tuple[Contest, CellResult]]) -> Iterator[Sweep]:
+def _sweeps_of(side: str, name: str, members: list[tuple[ProblemGroup, CellResult]]) -> Iterator[Sweep]:
     """The sweeps among cells whose algorithm, or problem, has this name."""
     configs = [dict(_flat(getattr(cell, f"{side}_config"))) for _, cell in members]
     written = [_written(cell, side) for _, cell in members]
@@ -106,7 +106,7 @@ def _sweeps_of(side: str, name: str, members: list[tuple[Contest, CellResult]]) 
             yield Sweep(side, option, lines)
 
 
-def sweeps(found: list[Contest]) -> list[Sweep]:
+def sweeps(found: list[ProblemGroup]) -> list[Sweep]:
     """Every sweep of a study, one for each option of each named algorithm or problem."""
     families = collections.defaultdict(list)
     for side in ("algorithm", "problem"):

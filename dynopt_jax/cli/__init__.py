@@ -67,7 +67,7 @@ def run(out: str | None, scheduler: str | None, progress: bool, dry_run: bool, *
         allow_local_imports()
         study = _study(**{name: value for name, value in given.items() if value not in (None, ())})
         from dynopt_jax.cli import terminal
-        from dynopt_jax.studies.runner import run_study
+        from dynopt_jax.studies.run import run_study
 
         if dry_run:
             study.check()
@@ -80,7 +80,7 @@ def run(out: str | None, scheduler: str | None, progress: bool, dry_run: bool, *
 
 def _study(file: Path | None = None, **given: Any) -> "Study":
     if file is not None:
-        from dynopt_jax.studies.study_file import read_study
+        from dynopt_jax.studies.files.study_file import read_study
 
         return read_study(file, **given)
     if "parts" in given:
@@ -110,7 +110,7 @@ def list_names(name: str | None) -> None:
 def report(folder: Path, measure: str | None, out: Path | None) -> None:
     """Write an HTML page, tables and plots for the results in DIR."""
     with plain_messages():
-        from dynopt_jax.studies.store import load
+        from dynopt_jax.studies.folder.load import load
 
         results = load(folder)
         from dynopt_jax.analysis import write_report

@@ -5,7 +5,7 @@ import inspect
 import textwrap
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from benchmarks_jax.names import match
+from benchmarks_jax.options.names import match
 from dynopt_jax.core.registry import ALGORITHMS, PROBLEMS
 
 _KINDS = {int: "integer", float: "number", bool: "true | false", str: "text", type(None): "none"}
@@ -35,11 +35,10 @@ def options(spec: str) -> str:
 
 def described(spec: str) -> tuple[Any, list[tuple[str, str, str]]]:
     """The class of an algorithm or problem, and each option with its value and what it may be."""
-    from benchmarks_jax.config import _text
+    from benchmarks_jax.options.config import _text
     from benchmarks_jax.problem import Problem
     from dynopt_jax.core.contracts import Algorithm
-    from dynopt_jax.core.specs import build, find
-    from dynopt_jax.core.syntax import parse
+    from dynopt_jax.core.specs import build, find, parse
 
     name, given = parse(spec)
     kinds: tuple[Any, ...] = (Algorithm, Problem)

@@ -11,8 +11,8 @@ from rich.table import Table
 from rich.text import Text
 
 from dynopt_jax.core.results import CellResult, Results
+from dynopt_jax.studies.folder.tables import Summary
 from dynopt_jax.studies.plan import Study
-from dynopt_jax.studies.tables import Summary
 
 _MEASURES = ("offline_error", "best_error_before_change", "offline_performance", "best_value_before_change")
 _PLANT_MEASURES = ("online_error", "recommended_error", "online_performance", "recommended_performance")

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax import fields
-from benchmarks_jax.bounds import check_bounds, check_point
-from benchmarks_jax.config import Config
-from benchmarks_jax.labels import aligned
-from benchmarks_jax.rewriting import replace as replace
+from benchmarks_jax.options import fields
+from benchmarks_jax.options.bounds import check_bounds, check_point
+from benchmarks_jax.options.config import Config
+from benchmarks_jax.options.labels import aligned
+from benchmarks_jax.options.rewriting import replace as replace
 from dynopt_jax.core import scoring
 
 Changes = Literal["hidden", "announced", "none"]
@@ -271,6 +271,6 @@ class Algorithm(Config):
         """This algorithm with ever larger pools. A study moves a run on to the next if `pool_full` is set."""
         return (self,)
 
-    def _fixed(self) -> "Algorithm":
+    def _with_fixed_pool(self) -> "Algorithm":
         """This algorithm with the one pool that it has outside studies."""
         return self

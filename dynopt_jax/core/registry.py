@@ -3,7 +3,7 @@
 import pkgutil
 from typing import Any
 
-from benchmarks_jax.names import match
+from benchmarks_jax.options.names import match
 
 ALGORITHMS = {
     "psols": "psols.psols:PSOLS",
@@ -51,17 +51,17 @@ ALGORITHMS = {
     "extremum-seeking": "drift.extremum_seeking:ExtremumSeeking",
 }
 PROBLEMS = {
-    "mpb": "moving_peaks:MovingPeaks",
-    "gmpb": "gmpb:GMPB",
-    "dynportal": "dynportal:DynPORTAL",
-    "free-peaks": "free_peaks:FreePeaks",
-    "gdbg": "gdbg:GDBG",
-    "g24": "g24:G24",
-    "drifting": "drifting:Drifting",
-    "static": "static:Static",
-    "plant": "plant:Plant",
-    "solar": "solar:SolarString",
-    "williams-otto": "reactor:WilliamsOtto",
+    "mpb": "peaks.moving_peaks:MovingPeaks",
+    "gmpb": "peaks.gmpb:GMPB",
+    "dynportal": "peaks.dynportal:DynPORTAL",
+    "free-peaks": "peaks.free_peaks:FreePeaks",
+    "gdbg": "peaks.gdbg:GDBG",
+    "g24": "analytic.g24:G24",
+    "drifting": "analytic.drifting:Drifting",
+    "static": "analytic.static:Static",
+    "plant": "plants.generator:Plant",
+    "solar": "plants.solar:SolarString",
+    "williams-otto": "plants.reactor:WilliamsOtto",
 }
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.sharding import varying
+from benchmarks_jax.shared.sharding import varying
 
 Tree = TypeVar("Tree")
 
@@ -31,7 +31,7 @@ def where(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(select, chosen, otherwise)
 
 
-def rarely(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+def apply_if(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """`change(tree)` if the one `condition` holds, or else `tree`. A CPU skips it if no run needs it."""
     return jax.lax.cond(condition, lambda old: varying(change(old)), lambda old: old, varying(tree))
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from annotated_types import Ge, Le
 
-from benchmarks_jax import fields
+from benchmarks_jax.options import fields
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.core.keys import Seed

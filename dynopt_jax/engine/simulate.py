@@ -8,20 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax import fields
+from benchmarks_jax.options import fields
 from benchmarks_jax.problem import Problem
-from benchmarks_jax.sharding import varying
+from benchmarks_jax.shared.sharding import varying
 from dynopt_jax.core import keys
 from dynopt_jax.core.contracts import Algorithm
-from dynopt_jax.engine import checks, loop, measures, searcher, tracing, user_code
+from dynopt_jax.engine import tracing
 from dynopt_jax.engine.cell import CurvePoints, require_instances, stride_of
-from dynopt_jax.engine.ledger import Clock
-from dynopt_jax.engine.records import Recording
-from dynopt_jax.engine.run import Numbers
 from dynopt_jax.engine.scope import ambient_precision, scope
-from dynopt_jax.engine.searcher import AlgorithmSide
-from dynopt_jax.engine.staging import Stage
-from dynopt_jax.engine.world import Needs, ProblemSide
+from dynopt_jax.engine.staging import user_code
+from dynopt_jax.engine.staging.stage import TracedFunction
+from dynopt_jax.engine.step import algorithm_side as searcher
+from dynopt_jax.engine.step import checks, loop, measures
+from dynopt_jax.engine.step.algorithm_side import AlgorithmSide
+from dynopt_jax.engine.step.ledger import Clock
+from dynopt_jax.engine.step.problem_side import Needs, ProblemSide
+from dynopt_jax.engine.step.records import Recording
+from dynopt_jax.engine.step.rules import Numbers
 
 
 class Outcome(NamedTuple):
@@ -94,7 +97,7 @@ def _simulate(
     # The stages check the contracts and tell the shapes. The run itself calls the plain functions, whose
     # operations `shard_map` must see as they are made.
     plain = ProblemSide.plain(needs)
-    begun = Stage(plain.begin, problem, key)
+    begun = TracedFunction(plain.begin, problem, key)
     space = begun.result.space
     searching = AlgorithmSide.staged(algorithm, key, space, searcher.diagnostics)
     world = ProblemSide.staged(problem, begun, tracing.points_at_once(searching, slot_by_slot), needs)

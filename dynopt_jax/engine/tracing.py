@@ -9,21 +9,23 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from benchmarks_jax.config import Config
+from benchmarks_jax.options.config import Config
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core import keys
 from dynopt_jax.core.contracts import Algorithm, Space
-from dynopt_jax.engine import checks, conversions, searcher, user_code
 from dynopt_jax.engine.cell import Cell
-from dynopt_jax.engine.fingerprint import digest_of
-from dynopt_jax.engine.ledger import Clock
-from dynopt_jax.engine.records import Recording
-from dynopt_jax.engine.run import Numbers, Protocol, Rules
 from dynopt_jax.engine.scope import scope
-from dynopt_jax.engine.searcher import AlgorithmSide, Report
-from dynopt_jax.engine.staging import Stage, bytes_in
-from dynopt_jax.engine.trajectories import window_of
-from dynopt_jax.engine.world import Needs, ProblemSide
+from dynopt_jax.engine.staging import conversions, user_code
+from dynopt_jax.engine.staging.fingerprint import digest_of
+from dynopt_jax.engine.staging.stage import TracedFunction, bytes_in
+from dynopt_jax.engine.step import algorithm_side as searcher
+from dynopt_jax.engine.step import checks
+from dynopt_jax.engine.step.algorithm_side import AlgorithmSide, Report
+from dynopt_jax.engine.step.ledger import Clock
+from dynopt_jax.engine.step.problem_side import Needs, ProblemSide
+from dynopt_jax.engine.step.records import Recording
+from dynopt_jax.engine.step.rules import Numbers, Protocol, Rules
+from dynopt_jax.engine.step.trajectories import window_of
 
 MAX_RUN_BYTES = 4 * 2**30
 _REMEMBERED = 128
@@ -47,7 +49,7 @@ def require_room(size: float, *configs: Config) -> None:
         )
 
 
-def bytes_needed(state: Any, stages: tuple[Stage, ...]) -> int:
+def bytes_needed(state: Any, stages: tuple[TracedFunction, ...]) -> int:
     """An estimate for one run: twice the state and the largest intermediate array."""
     return 2 * (bytes_in(state) + max(stage.largest_bytes for stage in stages))
 
@@ -111,7 +113,7 @@ class Traced:
     larger: Callable[[], "Traced"] | None
 
     @property
-    def stages(self) -> tuple[Stage, ...]:
+    def stages(self) -> tuple[TracedFunction, ...]:
         return *self.rules.algorithm, *self.rules.problem
 
     @property
@@ -213,9 +215,11 @@ class Tracer:
 
         return self._once(algorithm, precision, (jax.tree.structure(space), space.dimension, report), trace)
 
-    def beginning(self, problem: Problem, precision: str, needs: Needs) -> Stage:
+    def beginning(self, problem: Problem, precision: str, needs: Needs) -> TracedFunction:
         begin = ProblemSide.plain(needs).begin
-        return self._once(problem, precision, needs, lambda numbers: Stage(begin, numbers, keys.SHAPE))
+        return self._once(
+            problem, precision, needs, lambda numbers: TracedFunction(begin, numbers, keys.SHAPE)
+        )
 
     def problem(self, problem: Problem, precision: str, needs: Needs, width: int) -> ProblemSide:
         begun = self.beginning(problem, precision, needs)

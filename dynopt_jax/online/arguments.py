@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks_jax import fields, notices
-from benchmarks_jax.bounds import check_bounds, check_point
-from benchmarks_jax.labels import aligned
+from benchmarks_jax.options import fields, notices
+from benchmarks_jax.options.bounds import check_bounds, check_point
+from benchmarks_jax.options.labels import aligned
 from dynopt_jax.core import specs
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.engine.cell import Precision
@@ -16,12 +16,12 @@ from dynopt_jax.engine.cell import Precision
 def algorithm_of(given: Any) -> Algorithm:
     """The algorithm that `given` is or names; PeakTracker for None. Its pool has a fixed size."""
     if given is None or isinstance(given, str):
-        return specs.build("peak-tracker" if given is None else given, Algorithm)._fixed()
+        return specs.build("peak-tracker" if given is None else given, Algorithm)._with_fixed_pool()
     if isinstance(given, type) and issubclass(given, Algorithm):
         raise TypeError(f"algorithm must be an instance: write {given.__name__}()")
     if not isinstance(given, Algorithm):
         raise TypeError(f"algorithm must be an Algorithm or the name of one, got {reprlib.repr(given)}")
-    return given._fixed()
+    return given._with_fixed_pool()
 
 
 def box_of(lower: Any, upper: Any, dimension: int | None, precision: str, x0: Any = None) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from dynopt_jax.core import disk, specs
 from dynopt_jax.core.contracts import Algorithm
-from dynopt_jax.core.syntax import Spec
+from dynopt_jax.core.specs import Spec
 from dynopt_jax.online.arguments import algorithm_of
 
 FORMAT = 1

@@ -8,17 +8,17 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from benchmarks_jax import fields
-from benchmarks_jax.labels import Labels, coordinate_labels
+from benchmarks_jax.options import fields
+from benchmarks_jax.options.labels import Labels, coordinate_labels
 from dynopt_jax.core.contracts import Algorithm, Changes
 from dynopt_jax.core.keys import Seed
 from dynopt_jax.engine.cell import Precision
-from dynopt_jax.engine.searcher import MAX_IDLE_STEPS
+from dynopt_jax.engine.step.algorithm_side import MAX_IDLE_STEPS
 from dynopt_jax.online import checkpoint
 from dynopt_jax.online.arguments import algorithm_of, box_of
 from dynopt_jax.online.best import Best, Measured, best_of, estimated, found
+from dynopt_jax.online.optimizer_state import NO_SLOTS, Progress
 from dynopt_jax.online.pairing import places_of
-from dynopt_jax.online.progress import NO_SLOTS, Progress
 from dynopt_jax.online.readings import (
     applied_points,
     constraints_by_label,

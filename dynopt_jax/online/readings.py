@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks_jax import notices
-from benchmarks_jax.labels import Labels, labels_of, points_in_order, require_same_order
+from benchmarks_jax.options import notices
+from benchmarks_jax.options.labels import Labels, labels_of, points_in_order, require_same_order
 
 _UNLABELLED = frozenset({list, tuple, np.ndarray, float, np.float64})
 

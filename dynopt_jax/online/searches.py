@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from benchmarks_jax import notices
 from benchmarks_jax.function import FunctionProblem
+from benchmarks_jax.options import notices
 from dynopt_jax.core.contracts import Algorithm
-from dynopt_jax.engine import execute
+from dynopt_jax.engine.blocks import execute
 from dynopt_jax.engine.cell import Cell
-from dynopt_jax.engine.fingerprint import fingerprint
+from dynopt_jax.engine.staging.fingerprint import fingerprint
 from dynopt_jax.engine.tracing import Tracer
 from dynopt_jax.online.best import Measured, best_of
 from dynopt_jax.online.optimizer import OnlineOptimizer

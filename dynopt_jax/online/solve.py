@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from benchmarks_jax import fields
+from benchmarks_jax.options import fields
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.core.keys import Seed
 from dynopt_jax.engine.cell import Precision

@@ -1,6 +1,9 @@
 """The engine's algorithm side, compiled for stepping from Python: one call per tell and ask."""
 
 import functools
+import math
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +12,30 @@ import numpy as np
 from jax import Array
 
 from dynopt_jax.core import keys
+from dynopt_jax.core.cache import OnceCache
 from dynopt_jax.core.contracts import Algorithm, Batch, Changes, Feedback, Space
-from dynopt_jax.engine import backends, placement, searcher, tracing
+from dynopt_jax.engine import tracing
+from dynopt_jax.engine.blocks import backends, placement
 from dynopt_jax.engine.scope import scope
-from dynopt_jax.engine.searcher import AlgorithmSide, Searcher
-from dynopt_jax.engine.shelf import Shelf
-from dynopt_jax.engine.staging import shapes_of
-from dynopt_jax.online.packing import pack, unpack
+from dynopt_jax.engine.staging.stage import shapes_of
+from dynopt_jax.engine.step import algorithm_side as searcher
+from dynopt_jax.engine.step.algorithm_side import AlgorithmSide, AlgorithmState
+
+
+def pack(xp: ModuleType, arrays: Sequence[Any]) -> list[Any]:
+    dtypes = dict.fromkeys(array.dtype for array in arrays)
+    return [xp.concatenate([array.ravel() for array in arrays if array.dtype == dtype]) for dtype in dtypes]
+
+
+def unpack(vectors: Sequence[Any], like: Sequence[Any]) -> list[Any]:
+    """Arrays with the shapes and dtypes of those that were packed. In NumPy they are views."""
+    by_dtype = {vector.dtype: vector for vector in vectors}
+    starts, arrays = dict.fromkeys(by_dtype, 0), []
+    for model in like:
+        start, size = starts[model.dtype], math.prod(model.shape)
+        arrays.append(by_dtype[model.dtype][start : start + size].reshape(model.shape))
+        starts[model.dtype] += size
+    return arrays
 
 
 class Carry(NamedTuple):
@@ -26,7 +46,7 @@ class Carry(NamedTuple):
     points: Array  # (W, D), as asked
 
     @classmethod
-    def of(cls, waiting: Searcher, batch: Batch) -> "Carry":
+    def of(cls, waiting: AlgorithmState, batch: Batch) -> "Carry":
         return cls(waiting.key, waiting.state, batch.points)
 
 
@@ -83,7 +103,7 @@ class _Programs:
             key, state, points = _typed(unpack(leaves, self.leaves), self.carry)
             served = Batch.of(points, active=evaluated)
             feedback = Feedback.of(served, rows[:, 0], constraints=rows[:, 1:], changed=changed)
-            return self._ask(numbers, *self.side.tell(numbers, Searcher(key, state), feedback))
+            return self._ask(numbers, *self.side.tell(numbers, AlgorithmState(key, state), feedback))
 
         width = self.side.width
         rows = jax.ShapeDtypeStruct((width, 1 + self.space.constraints), self.space.lower.dtype)
@@ -92,7 +112,7 @@ class _Programs:
         return self._compile(step, self.step_options, packed, rows, *masks)
 
     def _ask(
-        self, numbers: list[Array], told: Searcher, noticed: Any, x0: Array | None = None
+        self, numbers: list[Array], told: AlgorithmState, noticed: Any, x0: Array | None = None
     ) -> tuple[list[Array], Array]:
         waiting, batch, remarks = self.side.ask(numbers, told)
         batch = batch if x0 is None else searcher.beginning_at(x0, batch, remarks)
@@ -110,7 +130,7 @@ class _Programs:
         return backends.compile_with(placed.lower(self.numbers, *arguments), options)
 
 
-_programs = Shelf[Any, _Programs](32)
+_programs = OnceCache[Any, _Programs](32)
 
 
 class Stepper:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.fields import NonNegative, SizeOrZero
+from benchmarks_jax.options.fields import NonNegative, SizeOrZero
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Algorithm, Batch, Feedback, Space
 

@@ -13,7 +13,7 @@ def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
     return jnp.sqrt(-2 * jnp.log(1 - radius)) * jnp.cos(2 * math.pi * angle)
 
 
-def symmetric(key: Array, shape: tuple[int, ...] = ()) -> Array:
+def uniform_signed(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Numbers uniform in [-1, 1)."""
     return 2 * jax.random.uniform(key, shape) - 1
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import Positive
+from benchmarks_jax.options.fields import Positive
 from dynopt_jax.core.contracts import Space
 from dynopt_jax.parts.local_search import LocalSearch, Trial
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.config import Config
-from benchmarks_jax.fields import Positive, Share
+from benchmarks_jax.options.config import Config
+from benchmarks_jax.options.fields import Positive, Share
 from dynopt_jax.core.contracts import Space
 from dynopt_jax.parts.draws import normal
 

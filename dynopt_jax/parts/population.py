@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import Share, TwoOrMore
+from benchmarks_jax.options.fields import Share, TwoOrMore
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import DetectingAlgorithm, Sentries
@@ -90,7 +90,7 @@ class PopulationAlgorithm(DetectingAlgorithm):
         proposal, own = self.propose(propose_key, state)
         started = state.generation > 0
         # With no usable point in memory there is nothing to learn from, so all of it is drawn again.
-        restarted = jnp.broadcast_to(started & _lost(state.memory), self.population)
+        restarted = jnp.broadcast_to(started & _has_no_usable_point(state.memory), self.population)
         if state.space.changes != "none":
             restarted |= started & (ranks(state.memory.score) >= (1 - self.restart) * self.population - 1e-4)
         restarted &= state.refreshing
@@ -123,7 +123,7 @@ class PopulationAlgorithm(DetectingAlgorithm):
             generation=state.generation + (~state.refreshing | (state.generation == 0)),
             sentries=sentries,
             stale=stale,
-            refreshing=(stale & (~state.refreshing | (state.generation == 0))) | _lost(memory),
+            refreshing=(stale & (~state.refreshing | (state.generation == 0))) | _has_no_usable_point(memory),
         )
 
 
@@ -135,7 +135,7 @@ def ranks(scores: Array) -> Array:
     return jnp.sum(ahead, axis=0, dtype=jnp.int32)
 
 
-def _lost(memory: Memory) -> Array:
+def _has_no_usable_point(memory: Memory) -> Array:
     return jnp.all(jnp.isinf(memory.score))
 
 

@@ -25,7 +25,7 @@ def versions() -> dict[str, str]:
 
 def describe_machine() -> dict[str, Any]:
     """The versions and the kind of device of this process."""
-    from dynopt_jax.engine import placement
+    from dynopt_jax.engine.blocks import placement
 
     return {"versions": versions(), "device": placement.devices()[0].device_kind}
 
@@ -42,8 +42,8 @@ def software() -> str:
 
 def hardware() -> str:
     """A digest of what else decides the rounding here."""
-    from dynopt_jax.engine import backends, placement
-    from dynopt_jax.engine.fingerprint import digest_of
+    from dynopt_jax.engine.blocks import backends, placement
+    from dynopt_jax.engine.staging.fingerprint import digest_of
 
     device = placement.devices()[0].device_kind
     return digest_of(

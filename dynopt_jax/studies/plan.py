@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks_jax import fields
-from benchmarks_jax.config import Config
+from benchmarks_jax.options import fields
+from benchmarks_jax.options.config import Config
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.core.specs import build
 from dynopt_jax.engine.cell import SETTING_TYPES, Cell, Runs
 from dynopt_jax.engine.scope import scope
+from dynopt_jax.engine.staging.user_code import is_built_in
 from dynopt_jax.engine.tracing import Traced, Tracer
-from dynopt_jax.engine.user_code import is_built_in
-from dynopt_jax.studies.identity import built_in_id, traced_id
-from dynopt_jax.studies.store import SETTINGS
+from dynopt_jax.studies.folder.identity import built_in_id, traced_id
+from dynopt_jax.studies.folder.load import SETTINGS
 
 DEFAULT_RUNS = 30
 MAX_CELLS = 10_000

@@ -27,8 +27,8 @@ from xla_dumps import Dump
 
 import dynopt_jax as dj
 from dynopt_jax.core.registry import ALGORITHMS, PROBLEMS
-from dynopt_jax.engine import backends, schedule
-from dynopt_jax.engine.program import Blueprint, Lane
+from dynopt_jax.engine.blocks import backends, schedule
+from dynopt_jax.engine.blocks.program import Lane, ProgramKey
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.studies.plan import study_of
 
@@ -66,9 +66,9 @@ def dumped(lowered, options: dict, runs: int) -> tuple[jax.stages.Compiled, Dump
 def in_a_study(traced, device) -> dict:
     size = schedule.block_size(traced, STAND_IN)
     with mock.patch.dict(os.environ, DYNOPT_GPU_GRAPH="off"):
-        plain = Blueprint.of(traced, size, device)
+        plain = ProgramKey.of(traced, size, device)
     with mock.patch.dict(os.environ, DYNOPT_GPU_GRAPH="on"):
-        graph = Blueprint.of(traced, size, device).backend
+        graph = ProgramKey.of(traced, size, device).backend
     start, advance = plain.trace(plain.inputs([Lane(traced, 0)]))
     dumped(start.lower(), plain.backend.start_options, size)
     compiled, dump = dumped(advance.lower(), plain.backend.step_options, size)

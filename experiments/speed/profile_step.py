@@ -13,9 +13,9 @@ import numpy as np
 from benchmarks_jax import Problem
 from dynopt_jax import Algorithm
 from dynopt_jax.core.specs import build
+from dynopt_jax.engine.blocks.program import Lane, Program, ProgramKey
+from dynopt_jax.engine.blocks.schedule import block_size
 from dynopt_jax.engine.cell import Cell
-from dynopt_jax.engine.program import Blueprint, Lane, Program
-from dynopt_jax.engine.schedule import block_size
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.tracing import Tracer
 
@@ -34,7 +34,7 @@ def main(algorithm, problem, steps, skip, top, hlo):
         Tracer().cell(Cell(build(algorithm, Algorithm), build(problem, Problem))),
         jax.devices("cpu")[0],
     )
-    blueprint = Blueprint.of(traced, block_size(traced, device), device)
+    blueprint = ProgramKey.of(traced, block_size(traced, device), device)
     lanes = [Lane(traced, run) for run in range(blueprint.size)]
     program, inputs = Program(blueprint, lanes[0]), blueprint.inputs(lanes)
 

@@ -10,11 +10,11 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from benchmarks_jax.fields import Count
+from benchmarks_jax.options.fields import Count
 from dynopt_jax.core import registry
-from dynopt_jax.engine import backends, placement
+from dynopt_jax.engine.blocks import backends, placement
+from dynopt_jax.engine.blocks.program import Lane, ProgramKey
 from dynopt_jax.engine.cell import Cell
-from dynopt_jax.engine.program import Blueprint, Lane
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.tracing import Tracer
 from tests.helpers import make_feedback
@@ -232,7 +232,7 @@ def test_one_dimension_and_one_peak_in_float32(plain_backend, algorithm):
 
 
 def test_the_smallest_sizes_run_or_are_refused(algorithm):
-    options = algorithm._fixed().to_dict()
+    options = algorithm._with_fixed_pool().to_dict()
     sizes = [name for name, value in options.items() if type(value) is int and value > 2]
     try:
         small = type(algorithm)(**dict.fromkeys(sizes, 2))
@@ -272,7 +272,7 @@ def test_a_step_is_pure_and_keeps_its_types(algorithm):
 
 def lower_for_cuda(algorithm, problem):
     traced = Tracer().cell(Cell(algorithm, problem))
-    blueprint = Blueprint(traced.rules, traced.shared, "float64", 640, None, backends.GRAPH)
+    blueprint = ProgramKey(traced.rules, traced.shared, "float64", 640, None, backends.GRAPH)
     with scope("float64"):
         start, advance = blueprint.trace(blueprint.inputs([Lane(traced, 0)]))
         start.lower(lowering_platforms=("cuda",))

@@ -9,7 +9,7 @@ from scipy.interpolate import RegularGridInterpolator
 import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.analysis import animate_landscape, write_report
-from dynopt_jax.engine import backends
+from dynopt_jax.engine.blocks import backends
 from tests.analysis.synthetic import cell, study
 from tests.helpers import QUICK
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies
 
-from dynopt_jax.analysis import formats, write_report
+from dynopt_jax.analysis import write_report
+from dynopt_jax.analysis.report import formats
 from dynopt_jax.cli.terminal import show_results
 from tests.analysis.synthetic import cell, figure, study
 

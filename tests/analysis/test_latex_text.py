@@ -4,9 +4,9 @@ import unicodedata
 
 import pytest
 
-from dynopt_jax.analysis import formats, latex_text
-from dynopt_jax.analysis.formats import Entry, Table
-from dynopt_jax.analysis.latex_text import escape_latex
+from dynopt_jax.analysis.report import formats, latex_text
+from dynopt_jax.analysis.report.formats import Entry, Table
+from dynopt_jax.analysis.report.latex_text import escape_latex
 
 LABELS = ["(μ,λ)-ES", "s≥2", "粒子群", "Рой", "Müller"]
 

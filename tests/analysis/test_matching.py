@@ -1,8 +1,8 @@
 import pytest
 
 from dynopt_jax.analysis import summarize
-from dynopt_jax.analysis.contests import contests
-from dynopt_jax.analysis.published import published_rows
+from dynopt_jax.analysis.grouping import contests
+from dynopt_jax.analysis.report.published import published_rows
 from tests.analysis.synthetic import cell, figure, study
 
 EXTRA = {"best_error_before_change": 1.0, "meanRadius": 4.0}

@@ -15,9 +15,11 @@ import pandas
 import pytest
 from markdown_it import MarkdownIt
 
-from dynopt_jax.analysis import formats, report, summarize, write_report
-from dynopt_jax.analysis.contests import contests
-from dynopt_jax.analysis.published import published_rows, published_tables
+from dynopt_jax.analysis import summarize, write_report
+from dynopt_jax.analysis.grouping import contests
+from dynopt_jax.analysis.report import formats
+from dynopt_jax.analysis.report import writer as report
+from dynopt_jax.analysis.report.published import published_rows, published_tables
 from tests.analysis.synthetic import HOSTILE, cell, figure, noisy, study
 
 CHROMIUM = shutil.which("chromium")

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks_jax.bounds import check_bounds
+from benchmarks_jax.options.bounds import check_bounds
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import benchmarks_jax as bj
 import dynopt_jax as dj
 from benchmarks_jax import G24, GMPB, Drifting, MovingPeaks, Static
-from benchmarks_jax.config import Config, option
-from benchmarks_jax.fields import Count, Positive, Size
+from benchmarks_jax.options.config import Config, option
+from benchmarks_jax.options.fields import Count, Positive, Size
 
 
 class Inner(Config):

@@ -5,7 +5,7 @@ from deap import benchmarks as deap
 from scipy import stats
 
 from benchmarks_jax import Drifting
-from benchmarks_jax.drifting import Drift
+from benchmarks_jax.analytic.drifting import Drift
 
 pytestmark = pytest.mark.usefixtures("x64")
 

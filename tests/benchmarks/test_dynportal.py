@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from benchmarks_jax import GMPB, DynPORTAL
-from benchmarks_jax import dynportal_transforms as transforms
-from benchmarks_jax.dynportal import _first_rotation
-from benchmarks_jax.walks import mirror_fully
+from benchmarks_jax.peaks import dynportal_transforms as transforms
+from benchmarks_jax.peaks.dynportal import _first_rotation
+from benchmarks_jax.shared.motion import mirror_fully
 from tests.benchmarks.checks import LEVEL, require_optimum, require_stable_types, run_of, visit
 from tests.helpers import quick_jit
 

@@ -3,8 +3,8 @@ from typing import Literal
 import numpy as np
 import pytest
 
-from benchmarks_jax import fields
-from benchmarks_jax.fields import Count, Dimension, Positive, Share, Size
+from benchmarks_jax.options import fields
+from benchmarks_jax.options.fields import Count, Dimension, Positive, Share, Size
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks_jax import G24
-from benchmarks_jax.g24 import Variant
+from benchmarks_jax.analytic.g24 import Variant
 
 pytestmark = pytest.mark.usefixtures("x64")
 VARIANTS = get_args(Variant)

@@ -9,7 +9,7 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from benchmarks_jax import notices
+from benchmarks_jax.options import notices
 from dynopt_jax.online.arguments import box_of
 
 

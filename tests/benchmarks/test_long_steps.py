@@ -4,8 +4,9 @@ from typing import get_args
 import pytest
 
 import dynopt_jax as dj
-from benchmarks_jax import GMPB, MovingPeaks, Plant, notices
-from benchmarks_jax.gmpb import Instance
+from benchmarks_jax import GMPB, MovingPeaks, Plant
+from benchmarks_jax.options import notices
+from benchmarks_jax.peaks.gmpb import Instance
 from tests.helpers import Probe
 
 

@@ -6,9 +6,10 @@ import pytest
 from deap.benchmarks import movingpeaks
 from scipy import stats
 
-from benchmarks_jax import MovingPeaks, notices
-from benchmarks_jax.moving_peaks import Peaks
-from benchmarks_jax.walks import mirror
+from benchmarks_jax import MovingPeaks
+from benchmarks_jax.options import notices
+from benchmarks_jax.peaks.moving_peaks import Peaks
+from benchmarks_jax.shared.motion import mirror
 
 pytestmark = pytest.mark.usefixtures("x64")
 LEVEL = 1e-3  # of each statistical test

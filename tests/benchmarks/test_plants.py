@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import benchmarks_jax as bj
-from benchmarks_jax.reactor import steady_state
+from benchmarks_jax.plants.reactor import steady_state
 
 pytestmark = pytest.mark.usefixtures("x64")
 SHAPES = "bowl", "gaussian", "cone", "valley", "wells"

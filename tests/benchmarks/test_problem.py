@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks_jax import G24, GMPB, Drifting, FunctionProblem, MovingPeaks, Static
-from benchmarks_jax.gmpb import IrregularPeaks
+from benchmarks_jax.peaks.gmpb import IrregularPeaks
 
 
 def bowl(x, t):

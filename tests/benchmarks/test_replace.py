@@ -10,7 +10,7 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from benchmarks_jax.config import Config
+from benchmarks_jax.options.config import Config
 from dynopt_jax.core import registry
 from dynopt_jax.parts import DirectedSearch
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import benchmarks_jax as bj
-from benchmarks_jax import rotations
+from benchmarks_jax.shared import motion as rotations
 from tests.helpers import quick_jit
 
 

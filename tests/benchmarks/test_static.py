@@ -9,8 +9,8 @@ from deap import benchmarks as deap
 from scipy import stats
 
 from benchmarks_jax import Static
-from benchmarks_jax.formulas import FORMULAS
-from benchmarks_jax.static import Function
+from benchmarks_jax.analytic.static import Function
+from benchmarks_jax.shared.formulas import FORMULAS
 
 pytestmark = pytest.mark.usefixtures("x64")
 NAMES = get_args(Function)

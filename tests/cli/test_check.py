@@ -13,10 +13,10 @@ from click.testing import CliRunner
 import dynopt_jax as dj
 from dynopt_jax.cli import main
 from dynopt_jax.cli.checking import child, inventory, procedure, trials
-from dynopt_jax.engine import backends
-from dynopt_jax.engine.loop import Batching
+from dynopt_jax.engine.blocks import backends
+from dynopt_jax.engine.step.loop import Batching
 from dynopt_jax.online.stepper import Stepper
-from dynopt_jax.studies.writer import Writer
+from dynopt_jax.studies.folder.writer import Writer
 from tests.helpers import QUICK
 
 pytestmark = pytest.mark.slow

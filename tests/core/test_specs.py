@@ -6,10 +6,9 @@ from hypothesis import strategies as st
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from benchmarks_jax.config import Config
+from benchmarks_jax.options.config import Config
 from dynopt_jax.core import registry
-from dynopt_jax.core.specs import build
-from dynopt_jax.core.syntax import Spec, parse
+from dynopt_jax.core.specs import Spec, build, parse
 from dynopt_jax.parts.local_search import DirectedSearch
 
 
@@ -72,7 +71,7 @@ def test_syntax():
 
 @pytest.mark.parametrize("name", [*registry.ALGORITHMS, *registry.PROBLEMS])
 def test_every_built_in_reads_back_with_all_options_spelled_out(name):
-    from benchmarks_jax.config import _text
+    from benchmarks_jax.options.config import _text
 
     kind = dj.Algorithm if name in registry.ALGORITHMS else bj.Problem
     config = build(name, kind)

@@ -8,7 +8,7 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from dynopt_jax.engine import checks
+from dynopt_jax.engine.step import checks
 from tests.helpers import Probe
 
 

@@ -9,7 +9,8 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from dynopt_jax.engine import execute, program, trajectories
+from dynopt_jax.engine.blocks import execute, program
+from dynopt_jax.engine.step import trajectories
 from tests.helpers import Probe, problem_of
 
 pytestmark = pytest.mark.slow
@@ -58,7 +59,7 @@ def test_cells_share_blocks_but_not_across_a_branch(plain_backend, monkeypatch):
 
 @pytest.mark.parametrize("algorithm", [dj.CHPSOLS, dj.FTMPSO, dj.PeakTracker])
 def test_a_pool_that_grows_gives_what_a_large_one_gives(plain_backend, monkeypatch, algorithm):
-    monkeypatch.setattr(algorithm, "_growth", (8, 30))
+    monkeypatch.setattr(algorithm, "pool_sizes", (8, 30))
     problems = [bj.MovingPeaks(dimension=2, peaks=60, period=period, environments=2) for period in (60, 1500)]
     large = algorithm(
         **{algorithm._pool_option: 30}, **({"density_radius": 5} if algorithm is dj.CHPSOLS else {})
@@ -66,7 +67,7 @@ def test_a_pool_that_grows_gives_what_a_large_one_gives(plain_backend, monkeypat
     growing = large._with_places(None)
     progress, run = [], execute.execute
     monkeypatch.setattr(
-        "dynopt_jax.studies.runner.execute",
+        "dynopt_jax.studies.run.execute",
         lambda *given, on_progress: run(*given, on_progress=progress.append),
     )
     grown = dj.run(growing, problems, runs=5, curve_points=0)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dynopt_jax.engine.staging import Stage
+from dynopt_jax.engine.staging.stage import TracedFunction
 
 X = np.ones(3, np.float32)
 
 
 def fingerprint(function):
-    return Stage(function, X).fingerprint
+    return TracedFunction(function, X).fingerprint
 
 
 def closure(value):
@@ -79,7 +79,7 @@ def test_a_reference_is_opaque():
 @pytest.mark.parametrize("shape", [(), (3,), (3000,)])
 def test_a_stage_sees_no_later_edit(wrap, shape):
     data = np.ones(shape, np.float32)
-    stage = Stage(wrap(lambda x: jnp.max(x[0] * data)), X)
+    stage = TracedFunction(wrap(lambda x: jnp.max(x[0] * data)), X)
     data[...] = 5
     assert stage(X) == 1
 

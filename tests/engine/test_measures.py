@@ -4,7 +4,7 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from dynopt_jax.engine import backends
+from dynopt_jax.engine.blocks import backends
 from dynopt_jax.studies.plan import study_of
 
 pytestmark = pytest.mark.usefixtures("plain_backend")

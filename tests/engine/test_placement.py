@@ -11,7 +11,7 @@ import pytest
 from jax.experimental import io_callback
 
 import dynopt_jax as dj
-from dynopt_jax.engine import execute, placement, program
+from dynopt_jax.engine.blocks import execute, placement, program
 from dynopt_jax.studies.plan import study_of
 from tests.helpers import Probe, problem_of
 
@@ -60,7 +60,9 @@ def test_each_card_has_one_lock_and_its_own_programs(monkeypatch):
     monkeypatch.setattr(program, "_build", lambda blueprint, example: built.append(blueprint) or Built)
     monkeypatch.setattr(program, "_KEPT_PROGRAMS", 2)
     lane = program.Lane(study_of(Probe(), "mpb").cells[0].traced, 0)
-    wanted = [program.Blueprint.of(lane.traced, size, Card(number)) for size in (1, 2) for number in range(4)]
+    wanted = [
+        program.ProgramKey.of(lane.traced, size, Card(number)) for size in (1, 2) for number in range(4)
+    ]
     for blueprint in wanted * 2:
         program.program_for(blueprint, lane)
     assert built == wanted

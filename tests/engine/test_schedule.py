@@ -2,8 +2,8 @@ import time
 
 import pytest
 
-from dynopt_jax.engine import placement, schedule
-from dynopt_jax.engine.stopwatch import Stopwatch
+from dynopt_jax.engine.blocks import placement, schedule
+from dynopt_jax.engine.blocks.stopwatch import Stopwatch
 from dynopt_jax.studies.plan import study_of
 
 

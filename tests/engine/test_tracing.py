@@ -13,7 +13,7 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from dynopt_jax.engine.staging import Stage
+from dynopt_jax.engine.staging.stage import TracedFunction
 from tests.helpers import Probe, error_of, problem_of
 
 pytestmark = pytest.mark.usefixtures("plain_backend", "small_heap")
@@ -138,9 +138,9 @@ def test_a_callback_keeps_float64_on_any_thread(x64):
         return jax.pure_callback(lambda y, z: y + z + 1e-12, x, x, jnp.int32(1), vmap_method="expand_dims")
 
     x = np.array([[0.1, 0.2, 0.3]])
-    (call,) = (e for e in Stage(function, x).traced.eqns if e.primitive.name == "jit")
+    (call,) = (e for e in TracedFunction(function, x).traced.eqns if e.primitive.name == "jit")
     (callback,) = (e.params["callback"] for e in call.params["jaxpr"].eqns if "callback" in e.params)
     with ThreadPoolExecutor(1) as pool:
         (words,) = pool.submit(callback, x[..., None].view(np.uint32), np.int32(1)).result()
     np.testing.assert_array_equal(words.view(float)[..., 0], x + 1 + 1e-12)
-    np.testing.assert_array_equal(jax.jit(Stage(function, x).__call__)(x), x + 1 + 1e-12)
+    np.testing.assert_array_equal(jax.jit(TracedFunction(function, x).__call__)(x), x + 1 + 1e-12)

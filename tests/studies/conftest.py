@@ -1,7 +1,7 @@
 import pytest
 
 import dynopt_jax as dj
-from dynopt_jax.studies import runner
+from dynopt_jax.studies import run as runner
 from tests.studies.small import CURVE_POINTS, PROBLEM, shared_cache
 
 

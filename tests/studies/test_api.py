@@ -5,11 +5,11 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
+from dynopt_jax.engine.blocks.execute import execute
+from dynopt_jax.engine.blocks.stopwatch import Stopwatch
 from dynopt_jax.engine.cell import Cell
-from dynopt_jax.engine.execute import execute
-from dynopt_jax.engine.stopwatch import Stopwatch
 from dynopt_jax.engine.tracing import Tracer
-from dynopt_jax.studies import runner
+from dynopt_jax.studies import run as runner
 from tests.helpers import Probe, problem_of
 from tests.studies.small import CURVE_POINTS
 

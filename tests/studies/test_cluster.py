@@ -19,8 +19,8 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from dynopt_jax.studies import cluster as cluster_module
-from dynopt_jax.studies.writer import FolderWriter
+from dynopt_jax.studies.cluster import client as cluster_module
+from dynopt_jax.studies.folder.writer import FolderWriter
 from tests.helpers import Probe, block_size, problem_of
 from tests.studies.small import PROBLEM, shared_cache
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from dynopt_jax.studies.compile_cache import compile_cache
+from dynopt_jax.engine.blocks.compile_cache import compile_cache
 from tests.helpers import error_of
 
 

@@ -9,8 +9,9 @@ import pytest
 import dynopt_jax as dj
 from dynopt_jax.core.results import Trajectories
 from dynopt_jax.engine.cell import Block
-from dynopt_jax.studies import blocks, runner
-from dynopt_jax.studies.gathering import Gathered
+from dynopt_jax.studies import run as runner
+from dynopt_jax.studies.folder import blocks
+from dynopt_jax.studies.folder.gathering import Gathered
 
 RUNS, BUDGET, PER_BLOCK = 16, 40_000, 8
 

@@ -6,8 +6,9 @@ import pytest
 
 import dynopt_jax as dj
 from dynopt_jax.core.disk import MAX_FILE_BYTES
-from dynopt_jax.studies import plan, study_file
-from dynopt_jax.studies.study_file import read_study
+from dynopt_jax.studies import plan
+from dynopt_jax.studies.files import study_file
+from dynopt_jax.studies.files.study_file import read_study
 
 AXIS = list(range(1, 101))
 GRID = f'algorithms = ["rpso"]\nproblems = [{{ name = "mpb", shift = {AXIS}, period = {AXIS} }}]\n'

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from dynopt_jax.studies.study_file import read_study
+from dynopt_jax.studies.files.study_file import read_study
 
 HEADER = "algorithm,problem,measure,mean,std,standard_error,source\n"
 COMMAS = HEADER + "rpso,mpb,offline_error,1.102,0.5,,Müller\n"

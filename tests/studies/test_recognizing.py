@@ -14,9 +14,9 @@ import pytest
 import dynopt_jax as dj
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.studies import machine
-from dynopt_jax.studies.released_ids import released_id
-from dynopt_jax.studies.runner import run_study
-from dynopt_jax.studies.study_file import read_study
+from dynopt_jax.studies.files.study_file import read_study
+from dynopt_jax.studies.folder.released_ids import released_id
+from dynopt_jax.studies.run import run_study
 from tests.helpers import Probe, problem_of
 from tests.studies.small import PROBLEM
 

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from dynopt_jax.studies import machine, runner
+from dynopt_jax.studies import machine
+from dynopt_jax.studies import run as runner
+from dynopt_jax.studies.folder.writer import writing
 from dynopt_jax.studies.machine import describe_machine
 from dynopt_jax.studies.plan import study_of
-from dynopt_jax.studies.writer import writing
 from tests.helpers import Probe, block_size, problem_of
 from tests.studies.small import CURVE_POINTS, PROBLEM
 
@@ -120,7 +121,9 @@ def test_a_full_disk_is_named_and_finished_blocks_survive(small, computed, size,
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fill_up)
-        patch.setattr("dynopt_jax.studies.writer._SAVE_SECONDS", np.inf)  # or study.json may fail first
+        patch.setattr(
+            "dynopt_jax.studies.folder.writer._SAVE_SECONDS", np.inf
+        )  # or study.json may fail first
         with pytest.raises(OSError, match=r"cannot write .*\.npz: No space left"):
             small(runs=3 * size, out=tmp_path)
     assert not list(tmp_path.rglob("*.partial"))

@@ -15,10 +15,10 @@ from hypothesis.extra.numpy import arrays
 import dynopt_jax as dj
 from dynopt_jax.core.results import Trajectories
 from dynopt_jax.engine.cell import Block
-from dynopt_jax.studies.blocks import arrays_of
+from dynopt_jax.studies.folder.blocks import arrays_of
+from dynopt_jax.studies.folder.writer import writing
 from dynopt_jax.studies.machine import describe_machine
 from dynopt_jax.studies.plan import study_of
-from dynopt_jax.studies.writer import writing
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1"
 

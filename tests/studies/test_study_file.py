@@ -4,8 +4,8 @@ import pytest
 
 import dynopt_jax as dj
 from dynopt_jax.parts.local_search import DirectedSearch
-from dynopt_jax.studies.runner import run_study
-from dynopt_jax.studies.study_file import read_study
+from dynopt_jax.studies.files.study_file import read_study
+from dynopt_jax.studies.run import run_study
 from tests.studies.small import CURVE_POINTS
 
 TEXT = """\

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import Share, Size
+from benchmarks_jax.options.fields import Share, Size
 from dynopt_jax.core.contracts import Batch
 from dynopt_jax.parts.bounds import BoundRule, repair
 from dynopt_jax.parts.draws import normal

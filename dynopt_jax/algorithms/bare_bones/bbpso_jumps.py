@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import Positive, Share
+from benchmarks_jax.options.fields import Positive, Share
 from dynopt_jax.algorithms.bare_bones.bbpso import BBPSO
 from dynopt_jax.parts.draws import normal
 from dynopt_jax.parts.population import Population

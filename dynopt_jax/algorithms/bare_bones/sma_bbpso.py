@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from annotated_types import Ge, Gt, Le, Lt
 from jax import Array
 
-from benchmarks_jax.fields import Share, Size, Traced
+from benchmarks_jax.options.fields import Share, Size, Traced
 from dynopt_jax.algorithms.bare_bones.mixtures import student_scale
 from dynopt_jax.algorithms.bare_bones.scale_factor import ScaleFactor
 from dynopt_jax.core.contracts import Batch, Feedback, Space

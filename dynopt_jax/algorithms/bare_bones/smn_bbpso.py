@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive, Share, Size, TwoOrMore
+from benchmarks_jax.options.fields import NonNegative, Positive, Share, Size, TwoOrMore
 from dynopt_jax.algorithms.bare_bones.mixtures import Mixture, mixture_scale
 from dynopt_jax.algorithms.bare_bones.ordering import rank_sums
 from dynopt_jax.core import trees

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import Count
+from benchmarks_jax.options.fields import Count
 from dynopt_jax.algorithms.cellular.swarm import CellularSwarm, Swarm, notice
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import Sentries

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import Count, NonNegative, TwoOrMore
+from benchmarks_jax.options.fields import Count, NonNegative, TwoOrMore
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import DetectingAlgorithm
-from dynopt_jax.parts.draws import in_ball, symmetric
+from dynopt_jax.parts.draws import in_ball, uniform_signed
 from dynopt_jax.parts.particles import ACCELERATION, CONSTRICTION, Particles, attraction, fly
 
 _FAR = 2**29  # cell numbers stop here in an unbounded space, so that their differences fit into 32 bits
@@ -81,7 +81,9 @@ class CellularSwarm(DetectingAlgorithm):
 
         sent = (sent & ~swarm.refresh) | jnp.isinf(swarm.guide_score)
         drawn = space.scatter(place_key, self.population, started=swarm.started)
-        launch = 100 * (self.neighbourhood / self.cells) * space.scaled(symmetric(velocity_key, best.shape))
+        launch = (
+            100 * (self.neighbourhood / self.cells) * space.scaled(uniform_signed(velocity_key, best.shape))
+        )
         particles = trees.where(sent, Particles(drawn, launch), particles)
         swarm = swarm._replace(
             particles=particles,

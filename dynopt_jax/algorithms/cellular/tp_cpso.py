@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive, TwoOrMore
+from benchmarks_jax.options.fields import NonNegative, Positive, TwoOrMore
 from dynopt_jax.algorithms.cellular.swarm import CellularSwarm, Swarm, notice
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
@@ -14,7 +14,7 @@ from dynopt_jax.parts.detection import Sentries
 from dynopt_jax.parts.local_search import DirectedSearch, Sweep, Trial
 from dynopt_jax.parts.pools import PoolAlgorithm
 from dynopt_jax.parts.segments import segments
-from dynopt_jax.parts.turns import first_of
+from dynopt_jax.parts.turns import first_true
 
 _TEAM = 12  # searches per step: after a change, all those of a landscape with ten peaks
 _SEARCH = DirectedSearch()
@@ -68,7 +68,7 @@ class TPCPSO(CellularSwarm, PoolAlgorithm):
     """
 
     name = "tp-cpso"
-    _pool_option, _growth = "max_searches", (36, 72, 192, 576)
+    pool_option, pool_sizes = "max_searches", (36, 72, 192, 576)
 
     convergence_radius: Positive = 1.0
     min_step: NonNegative = 0.01
@@ -77,7 +77,7 @@ class TPCPSO(CellularSwarm, PoolAlgorithm):
     def init(self, key: Array, space: Space) -> State:
         no = jnp.asarray(False)
         empty = Searches(space.lower, jnp.asarray(jnp.inf, float), _SEARCH.start(space), no, no)
-        searches, sent = trees.repeat(empty, self._places), jnp.zeros(self.population, bool)
+        searches, sent = trees.repeat(empty, self.pool_size), jnp.zeros(self.population, bool)
         return State(space, self.post_sentries(key, space), self.new_swarm(space), searches, sent, no, no)
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
@@ -98,7 +98,7 @@ class TPCPSO(CellularSwarm, PoolAlgorithm):
         trials, particles = segments(feedback, _TEAM)
         closing = ~jnp.any(state.searches.due)
         state = state._replace(searches=_searches_learn(state.space, state.searches, trials))
-        state = trees.rarely(closing, lambda state: self._next_round(state, particles), state)
+        state = trees.apply_if(closing, lambda state: self._next_round(state, particles), state)
 
         searches, outdated = state.searches, state.outdated | feedback.changed
         respond = outdated & ~state.responding
@@ -113,11 +113,11 @@ class TPCPSO(CellularSwarm, PoolAlgorithm):
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         count = jnp.sum(jnp.isfinite(state.searches.score), dtype=jnp.int32)
-        return {"searches": count, "pool_full": count == self._places}
+        return {"searches": count, "pool_full": count == self.pool_size}
 
     def _next_round(self, state: State, particles: Feedback) -> State:
         """Once the particles have moved: end the searches that share a cell, and start at most one."""
-        space, searches, places = state.space, state.searches, jnp.arange(self._places, dtype=jnp.int32)
+        space, searches, places = state.space, state.searches, jnp.arange(self.pool_size, dtype=jnp.int32)
         swarm, score = self.learn(space, state.swarm, particles), searches.score
         better = (score[:, None] < score[None]) | (
             (score[:, None] == score[None]) & (places[:, None] < places[None])
@@ -154,7 +154,7 @@ class TPCPSO(CellularSwarm, PoolAlgorithm):
 
 def _team(searches: Searches) -> tuple[Array, Array, Searches]:
     """The places (K,) of the searches that make a trial in this step, which of them exist, and their rows."""
-    chosen, present = first_of(searches.due, _TEAM)
+    chosen, present = first_true(searches.due, _TEAM)
     return chosen, present, trees.take(searches, chosen)
 
 

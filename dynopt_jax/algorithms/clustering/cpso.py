@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import TwoOrMore
-from dynopt_jax.algorithms.clustering.frame import ClusteringPSO, State
+from benchmarks_jax.options.fields import TwoOrMore
+from dynopt_jax.algorithms.clustering.clustering_pso import ClusteringPSO, State
 from dynopt_jax.algorithms.clustering.swarms import Swarms
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Space

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import Share, TwoOrMore
-from dynopt_jax.algorithms.clustering.frame import ClusteringPSO, State, afresh
+from benchmarks_jax.options.fields import Share, TwoOrMore
+from dynopt_jax.algorithms.clustering.clustering_pso import ClusteringPSO, State, afresh
 
 
 class CPSOR(ClusteringPSO):

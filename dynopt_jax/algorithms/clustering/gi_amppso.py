@@ -6,18 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive, TwoOrMore
-from dynopt_jax.algorithms.clustering.adaptive import LARGEST, State, Status, Turn, close, review
-from dynopt_jax.algorithms.clustering.census import Census
+from benchmarks_jax.options.fields import NonNegative, Positive, TwoOrMore
+from dynopt_jax.algorithms.clustering.gi_amppso_state import (
+    LARGEST,
+    Census,
+    State,
+    Status,
+    Turn,
+    close,
+    review,
+)
 from dynopt_jax.algorithms.clustering.linkage import by_farthest_pair
 from dynopt_jax.algorithms.clustering.on_demand import on_demand
 from dynopt_jax.algorithms.clustering.swarms import Clusters, Flock, Swarms, admit, rows_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.draws import normal, symmetric
+from dynopt_jax.parts.draws import normal, uniform_signed
 from dynopt_jax.parts.particles import attraction, fly, learn
 from dynopt_jax.parts.pools import PoolAlgorithm
-from dynopt_jax.parts.turns import first_of
+from dynopt_jax.parts.turns import first_true
 
 _TRYING, _MOVING = 2, 4  # slots: a typical swarm has two tries and four particles
 _LOT = 100  # points that can be clustered at once, or the first population if that is larger
@@ -59,7 +66,7 @@ class GIAMPPSO(PoolAlgorithm):
     """
 
     name = "gi-amppso"
-    _pool_option, _growth = "max_swarms", (96, 192, 512)
+    pool_option, pool_sizes = "max_swarms", (96, 192, 512)
 
     initial_population: TwoOrMore = 100
     max_swarms: TwoOrMore | None = None
@@ -68,7 +75,11 @@ class GIAMPPSO(PoolAlgorithm):
     c2: NonNegative = 1.496
 
     def init(self, key: Array, space: Space) -> State:
-        points, no, zero = trees.repeat(space.lower, self._places * LARGEST), jnp.asarray(False), jnp.int32(0)
+        points, no, zero = (
+            trees.repeat(space.lower, self.pool_size * LARGEST),
+            jnp.asarray(False),
+            jnp.int32(0),
+        )
         flock, trying, rows = (
             Flock.at(points, 0 * points),
             trees.repeat(zero, _TRYING),
@@ -78,10 +89,10 @@ class GIAMPPSO(PoolAlgorithm):
             space=space,
             sentries=self.post_sentries(key, space),
             flock=flock,
-            swarms=Swarms.empty(self._places, space),
-            status=Status.of_new(zero, self._places),
+            swarms=Swarms.empty(self.pool_size, space),
+            status=Status.of_new(zero, self.pool_size),
             newcomers=trees.repeat(space.lower, max(self.initial_population, _LOT)),
-            census=Census.empty(self._places),
+            census=Census.empty(self.pool_size),
             turn=Turn(trying, trees.take(flock[2:], trying), zero, rows, trees.take(flock, rows), no),
             cursor=zero,
             owed=jnp.int32(self.initial_population),
@@ -95,7 +106,7 @@ class GIAMPPSO(PoolAlgorithm):
         renew_key, try_key, move_key = jax.random.split(key, 3)
         state = _renew(renew_key, state)
         swarms, status = state.swarms, state.status
-        trying, tries = first_of(swarms.alive & (status.tries > 0), _TRYING)
+        trying, tries = first_true(swarms.alive & (status.tries > 0), _TRYING)
         best_rows, tried, runner_up = _try(try_key, state, trying)
 
         stale, due = swarms.alive & status.stale, swarms.alive & status.due
@@ -139,7 +150,11 @@ class GIAMPPSO(PoolAlgorithm):
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         count = jnp.sum(state.swarms.alive, dtype=jnp.int32)
-        return {"swarms": count, "particles": jnp.sum(state.swarms.size), "pool_full": count == self._places}
+        return {
+            "swarms": count,
+            "particles": jnp.sum(state.swarms.size),
+            "pool_full": count == self.pool_size,
+        }
 
     def _move(
         self, key: Array, state: State, swarm: Swarms, stale: Array, members: Array, rows: Array
@@ -149,7 +164,7 @@ class GIAMPPSO(PoolAlgorithm):
         pull = attraction(key, position, best, swarm.leader[None], self.c1, self.c2)
         moved = Flock(*fly(space, position, self.constriction * (velocity + pull)), best, score)
         stirred = Flock.at(
-            position, space.scaled(symmetric(key, position.shape))
+            position, space.scaled(uniform_signed(key, position.shape))
         )  # only one use of the key is kept
         drawn = trees.take(state.newcomers, jnp.clip(swarm.origin + members, 0, len(state.newcomers) - 1))
         return trees.where(stale, trees.where(swarm.origin >= 0, Flock.at(drawn, 0 * drawn), stirred), moved)
@@ -207,7 +222,7 @@ def _renew(key: Array, state: State) -> State:
         return census, jnp.maximum(owed - lot, 0), clusters.points, admit(size, origin, clusters.sizes)
 
     before = state.census, state.owed, state.newcomers, (swarms.size, swarms.origin)
-    census, owed, newcomers, (size, origin) = trees.rarely(needed, renewed, before)
+    census, owed, newcomers, (size, origin) = trees.apply_if(needed, renewed, before)
     return state._replace(
         swarms=swarms._replace(size=size, origin=origin),
         status=trees.where(size > swarms.size, Status.of_new(state.clusterings, len(size)), state.status),

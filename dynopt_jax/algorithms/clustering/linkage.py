@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.sharding import varying
+from benchmarks_jax.shared.sharding import varying
 
 
 def by_farthest_pair(points: Array, count: Array, *, largest: int) -> Array:

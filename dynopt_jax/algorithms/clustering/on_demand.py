@@ -16,7 +16,7 @@ from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
-from benchmarks_jax.sharding import varying
+from benchmarks_jax.shared.sharding import varying
 
 Tree = TypeVar("Tree")
 

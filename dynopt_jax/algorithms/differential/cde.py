@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Share, Size, SizeOrZero
-from dynopt_jax.algorithms.differential.frame import RESPONSE, CompetingPopulations, State
+from benchmarks_jax.options.fields import NonNegative, Share, Size, SizeOrZero
+from dynopt_jax.algorithms.differential.competing_populations import RESPONSE, CompetingPopulations, State
 from dynopt_jax.algorithms.differential.operators import best_2_bin
-from dynopt_jax.algorithms.differential.standings import Standings, gain_of
+from dynopt_jax.algorithms.differential.population_stats import Standings, gain_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.draws import normal

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import Size, SizeOrZero, TwoOrMore
-from dynopt_jax.algorithms.differential.frame import RESPONSE, CompetingPopulations, State
+from benchmarks_jax.options.fields import Size, SizeOrZero, TwoOrMore
+from dynopt_jax.algorithms.differential.competing_populations import RESPONSE, CompetingPopulations, State
 from dynopt_jax.algorithms.differential.operators import best_2_bin
-from dynopt_jax.algorithms.differential.standings import Standings
+from dynopt_jax.algorithms.differential.population_stats import Standings
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 from dynopt_jax.parts.draws import normal
@@ -43,7 +43,7 @@ class DynPopDE(CompetingPopulations, PoolAlgorithm):
     """
 
     name = "dynpopde"
-    _pool_option, _growth = "max_populations", (36, 72, 192, 576)
+    pool_option, pool_sizes = "max_populations", (36, 72, 192, 576)
 
     population_size: Size = 8
     brownian_members: SizeOrZero = 2
@@ -55,7 +55,7 @@ class DynPopDE(CompetingPopulations, PoolAlgorithm):
             raise ValueError(f"brownian_members must be below population_size ({self.population_size})")
 
     def start(self) -> Array:
-        return jnp.arange(self._places) == 0
+        return jnp.arange(self.pool_size) == 0
 
     def generation(self, key: Array, space: Space, members: Array, scores: Array, leader: Array) -> Array:
         rate_key, trial_key, brownian_key = jax.random.split(key, 3)
@@ -71,7 +71,7 @@ class DynPopDE(CompetingPopulations, PoolAlgorithm):
         return exclusion_radius(jnp.sum(state.standings.alive, dtype=jnp.int32), state.space.dimension)
 
     def regroup(self, state: State, before: Standings, beaten: Array) -> tuple[Standings, Array, Array]:
-        standings, places, chosen = state.standings, jnp.arange(self._places, dtype=jnp.int32), before.next
+        standings, places, chosen = state.standings, jnp.arange(self.pool_size, dtype=jnp.int32), before.next
         gaining, (fresh, owed) = standings.gain > 0, trees.take((before.fresh, before.owed), chosen)
         standings = standings.remove(beaten & gaining).restart(beaten & ~gaining)
         stagnant = (
@@ -90,4 +90,4 @@ class DynPopDE(CompetingPopulations, PoolAlgorithm):
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         count = jnp.sum(state.standings.alive, dtype=jnp.int32)
-        return {"populations": count, "pool_full": count == self._places}
+        return {"populations": count, "pool_full": count == self.pool_size}

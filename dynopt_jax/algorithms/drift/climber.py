@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynopt_jax.algorithms.drift.frame import Frame, norm, unit
+from dynopt_jax.algorithms.drift.coordinates import Frame, norm, unit
 from dynopt_jax.algorithms.drift.limits import Limits
 from dynopt_jax.algorithms.drift.model import Belief, Forecast, Model
-from dynopt_jax.algorithms.drift.rounding import Rounding
-from dynopt_jax.algorithms.drift.steering import Course, Jump, Reach, allowed_zoom, high_curvature
+from dynopt_jax.algorithms.drift.shape_adaptation import Rounding
+from dynopt_jax.algorithms.drift.trust_region import Course, Jump, Reach, allowed_zoom, high_curvature
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 from dynopt_jax.parts.draws import normal
@@ -168,7 +168,7 @@ class Climber(NamedTuple):
             return climber._with(_objective(self.models).restarted(jump.curvature, jump.noise))
 
         moved = taught._replace(frame=frame, models=models, pressure=course.pressure)
-        return trees.rarely(jumped, restart, moved), jumped
+        return trees.apply_if(jumped, restart, moved), jumped
 
     def _rounded(
         self, probe: Array, forecast: Forecast, sound: Array, curvature: Array, largest: Array

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive
-from dynopt_jax.algorithms.drift.frame import from_percent, to_percent
-from dynopt_jax.algorithms.drift.rescue import Rescue
+from benchmarks_jax.options.fields import NonNegative, Positive
+from dynopt_jax.algorithms.drift.coordinates import from_percent, to_percent
+from dynopt_jax.algorithms.drift.failure_recovery import Rescue
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Algorithm, Batch, Feedback, Space
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from annotated_types import Ge, Le
 from jax import Array
 
-from benchmarks_jax.fields import Share
+from benchmarks_jax.options.fields import Share
 from dynopt_jax.algorithms.drift.climber import Climber, Pair, Probes
-from dynopt_jax.algorithms.drift.frame import from_percent, norm, to_percent
-from dynopt_jax.algorithms.drift.outposts import Outposts, Trip
-from dynopt_jax.algorithms.drift.pacing import Sweep, apart, paced
-from dynopt_jax.algorithms.drift.rescue import Rescue
-from dynopt_jax.algorithms.drift.steering import Reach
+from dynopt_jax.algorithms.drift.coordinates import from_percent, norm, to_percent
+from dynopt_jax.algorithms.drift.failure_recovery import Rescue
+from dynopt_jax.algorithms.drift.other_peaks import Outposts, Trip
+from dynopt_jax.algorithms.drift.step_limit import Sweep, apart, paced
+from dynopt_jax.algorithms.drift.trust_region import Reach
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Algorithm, Batch, Feedback, Space
 
@@ -93,7 +93,7 @@ class DriftTracker(Algorithm):
         probes, climber = state.climber.probe(probe_key, space)
         due = (state.credit >= 1) | ((state.outposts.claimant >= 0) & (state.credit > -3))
         leaving = due & ~state.away & ~state.rescue.lost & (climber.pairs > 0)
-        trip = trees.rarely(leaving, lambda _: state.outposts.plan(trip_key), state.trip)
+        trip = trees.apply_if(leaving, lambda _: state.outposts.plan(trip_key), state.trip)
         away = leaving | state.away
         targets, sweep, visit = climber.frame.place(probes.points), state.sweep, trip.targets
         if self.max_step is not None:
@@ -128,7 +128,7 @@ class DriftTracker(Algorithm):
 
         arrived = state.away & (apart(state.asked[0], state.trip.targets[0]) < 1e-3)
         unvisited = state.outposts, jnp.asarray(False)
-        outposts, won = trees.rarely(
+        outposts, won = trees.apply_if(
             arrived & evaluated[0], lambda _: _visited(state, places, feedback), unvisited
         )
 
@@ -138,7 +138,7 @@ class DriftTracker(Algorithm):
         climber = climber._replace(frame=climber.frame._replace(centre=centre))
         afresh = won | found | climber.confused
         return state._replace(
-            climber=trees.rarely(
+            climber=trees.apply_if(
                 afresh, lambda _: Climber.at(rescue.refuge, self._reach(space), space), climber
             ),
             outposts=outposts,

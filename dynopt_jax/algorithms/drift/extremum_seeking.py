@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import Share
+from benchmarks_jax.options.fields import Share
 from dynopt_jax.algorithms.drift.descent import Descent, State
 from dynopt_jax.core.contracts import Space
 

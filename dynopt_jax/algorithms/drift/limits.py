@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.sharding import varying
-from dynopt_jax.algorithms.drift.frame import Frame, norm
+from benchmarks_jax.shared.sharding import varying
+from dynopt_jax.algorithms.drift.coordinates import Frame, norm
 from dynopt_jax.algorithms.drift.model import Belief
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
@@ -83,4 +83,4 @@ class Limits(NamedTuple):
         heights = points @ self.normals.T
         outside = jnp.any((heights < self.lowest[None]) | (heights > self._ceilings(points)))
         # The second round allows for the bends, and mends what the first leaves in a sharp corner.
-        return trees.rarely(outside, lambda start: jax.lax.fori_loop(0, 2, project, start), points)
+        return trees.apply_if(outside, lambda start: jax.lax.fori_loop(0, 2, project, start), points)

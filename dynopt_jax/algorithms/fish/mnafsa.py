@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Share, Size, TwoOrMore
-from dynopt_jax.algorithms.fish.pool import Pool
-from dynopt_jax.algorithms.fish.school import Moves, School, learn, spread, swim
+from benchmarks_jax.options.fields import NonNegative, Share, Size, TwoOrMore
+from dynopt_jax.algorithms.fish.swarms import Moves, Pool, School, learn, spread, swim
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import Sentries
@@ -71,7 +70,7 @@ class MNAFSA(PoolAlgorithm):
     """
 
     name = "mnafsa"
-    _pool_option, _growth = "max_swarms", (36, 72, 192, 576)
+    pool_option, pool_sizes = "max_swarms", (36, 72, 192, 576)
 
     swarm_size: TwoOrMore = 10
     tries: Size = 2
@@ -83,14 +82,14 @@ class MNAFSA(PoolAlgorithm):
     max_swarms: TwoOrMore | None = None
 
     def init(self, key: Array, space: Space) -> State:
-        fish, first = School(space.lower, jnp.asarray(jnp.inf, float)), jnp.arange(self._places) == 0
+        fish, first = School(space.lower, jnp.asarray(jnp.inf, float)), jnp.arange(self.pool_size) == 0
         zero, one, no = jnp.int32(0), jnp.ones((), float), jnp.asarray(False)
         return State(
             space=space,
             sentries=self.post_sentries(key, space),
-            schools=trees.repeat(trees.repeat(fish, self.swarm_size), self._places),
-            trails=trees.repeat(trees.repeat(space.lower, _TRAIL), self._places),
-            pool=Pool.empty(self._places, space).restart(first)._replace(due=first),
+            schools=trees.repeat(trees.repeat(fish, self.swarm_size), self.pool_size),
+            trails=trees.repeat(trees.repeat(space.lower, _TRAIL), self.pool_size),
+            pool=Pool.empty(self.pool_size, space).restart(first)._replace(due=first),
             newest=zero,
             chosen=zero,
             move=zero,
@@ -140,7 +139,7 @@ class MNAFSA(PoolAlgorithm):
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         count = jnp.sum(state.pool.alive, dtype=jnp.int32)
-        return {"swarms": count, "pool_full": count == self._places}
+        return {"swarms": count, "pool_full": count == self.pool_size}
 
     def _moves(self, own: Pool, move: Array) -> Moves:
         ready = ~own.fresh & ~own.stale
@@ -170,7 +169,7 @@ class MNAFSA(PoolAlgorithm):
         )
         rows = trees.repeat((school, trees.where(ended & oldest, leader[None], trail)), 1)
         schools, trails = trees.put((state.schools, state.trails), state.chosen[None], rows, served)
-        mine = served & (jnp.arange(self._places, dtype=jnp.int32) == state.chosen)
+        mine = served & (jnp.arange(self.pool_size, dtype=jnp.int32) == state.chosen)
         return state._replace(
             schools=schools,
             trails=trails,
@@ -182,7 +181,7 @@ class MNAFSA(PoolAlgorithm):
 
     def _next_round(self, state: State, comparable: Array) -> State:
         """Exclusion, if the scores are `comparable`, and a new swarm if one is needed."""
-        pool, places = state.pool, jnp.arange(self._places, dtype=jnp.int32)
+        pool, places = state.pool, jnp.arange(self.pool_size, dtype=jnp.int32)
         default = exclusion_radius(_EXPECTED_PEAKS, state.space.dimension)
         radius = default if self.exclusion_radius is None else self.exclusion_radius
         rival, close = nearest_rival(state.space, pool.leader, pool.score, state.newest, radius)

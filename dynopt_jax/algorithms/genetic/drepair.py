@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.fields import Share, SizeOrZero
+from benchmarks_jax.options.fields import Share, SizeOrZero
 from dynopt_jax.algorithms.genetic.ga_repair import GARepair
 from dynopt_jax.algorithms.genetic.hyperm import Trigger
 from dynopt_jax.algorithms.genetic.operators import with_immigrants

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import SizeOrZero
+from benchmarks_jax.options.fields import SizeOrZero
 from dynopt_jax.algorithms.genetic.operators import draw_ranks
-from dynopt_jax.algorithms.genetic.repair_frame import RepairAlgorithm
+from dynopt_jax.algorithms.genetic.repair_algorithm import RepairAlgorithm
 from dynopt_jax.algorithms.genetic.repair_state import RepairState, Scored
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space

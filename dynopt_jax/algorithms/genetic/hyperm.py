@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.fields import Share
+from benchmarks_jax.options.fields import Share
 from dynopt_jax.algorithms.genetic.ga import GA
 from dynopt_jax.core.contracts import Feedback, Space
 from dynopt_jax.parts.population import Memory, Population

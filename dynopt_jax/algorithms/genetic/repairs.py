@@ -34,7 +34,7 @@ class Repairs(NamedTuple):
         share_key, point_key = jax.random.split(key)
         share = jax.random.uniform(share_key, (len(self.points), 1))
         between = space.clip(self.anchors + share * (self.targets - self.anchors))
-        tries = trees.rarely(anywhere, lambda _: space.sample(point_key, len(between)), between)
+        tries = trees.apply_if(anywhere, lambda _: space.sample(point_key, len(between)), between)
         return self._replace(points=trees.where(self.pending | (self.tried == 0), tries, self.points))
 
     def answered(self, feedback: Feedback, *, limit: Array, fall_back: Array) -> "Repairs":

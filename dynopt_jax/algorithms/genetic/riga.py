@@ -2,7 +2,7 @@
 
 from jax.typing import ArrayLike
 
-from benchmarks_jax.fields import Share
+from benchmarks_jax.options.fields import Share
 from dynopt_jax.algorithms.genetic.ga import GA
 from dynopt_jax.algorithms.genetic.operators import with_immigrants
 from dynopt_jax.parts.population import Population

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative
+from benchmarks_jax.options.fields import NonNegative
 from dynopt_jax.algorithms.multi_swarm.frame import MultiSwarm, State
 from dynopt_jax.algorithms.multi_swarm.pool import Swarm, around
 from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.draws import symmetric
+from dynopt_jax.parts.draws import uniform_signed
 from dynopt_jax.parts.exclusion import exclusion_radius
 from dynopt_jax.parts.particles import Particles
 
@@ -46,7 +46,7 @@ class AmQSO(MultiSwarm):
         return exclusion_radius(state.pool.occupied + 1, state.space.dimension)
 
     def spread(self, key: Array, tracker: Swarm, shift: Array, space: Space) -> Particles:
-        offsets = self.cloud_factor * shift * symmetric(key, tracker.position.shape)
+        offsets = self.cloud_factor * shift * uniform_signed(key, tracker.position.shape)
         return Particles(around(space, tracker.leader, offsets), tracker.velocity)
 
     def found(self, state: State, before: Swarm, turn: Array) -> State:

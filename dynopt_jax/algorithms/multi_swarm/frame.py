@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive, TwoOrMore
+from benchmarks_jax.options.fields import NonNegative, Positive, TwoOrMore
 from dynopt_jax.algorithms.multi_swarm.pool import Pool, Swarm
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
@@ -14,7 +14,7 @@ from dynopt_jax.parts.detection import Sentries
 from dynopt_jax.parts.particles import ACCELERATION, CONSTRICTION, Particles, attraction, fly
 from dynopt_jax.parts.pools import PoolAlgorithm
 from dynopt_jax.parts.segments import segments
-from dynopt_jax.parts.turns import first_of
+from dynopt_jax.parts.turns import first_true
 
 _TEAM = 4  # trackers per step. Most places are empty or asleep, so a wider batch would be mostly unused
 
@@ -53,7 +53,7 @@ class MultiSwarm(PoolAlgorithm):
             a study, and is 64 elsewhere.
     """
 
-    _pool_option, _growth = "max_swarms", (36, 72, 192, 576)
+    pool_option, pool_sizes = "max_swarms", (36, 72, 192, 576)
 
     swarm_size: TwoOrMore = 5
     max_swarms: TwoOrMore | None = None
@@ -91,8 +91,8 @@ class MultiSwarm(PoolAlgorithm):
 
     def init(self, key: Array, space: Space) -> State:
         size, own = self.start(space)
-        pool, points = Pool.empty(self._places, self.swarm_size, space), trees.repeat(space.lower, size)
-        chosen, no = jnp.zeros(min(_TEAM, self._places), jnp.int32), jnp.asarray(False)
+        pool, points = Pool.empty(self.pool_size, self.swarm_size, space), trees.repeat(space.lower, size)
+        chosen, no = jnp.zeros(min(_TEAM, self.pool_size), jnp.int32), jnp.asarray(False)
         return State(
             space=space,
             sentries=self.post_sentries(key, space),
@@ -119,13 +119,13 @@ class MultiSwarm(PoolAlgorithm):
         return self.update(state._replace(sentries=sentries), feedback)
 
     def diagnostics(self, state: State) -> dict[str, Array]:
-        return {"trackers": state.pool.occupied, "pool_full": state.pool.occupied == self._places}
+        return {"trackers": state.pool.occupied, "pool_full": state.pool.occupied == self.pool_size}
 
     def propose(self, key: Array, state: State) -> tuple[Batch, State]:
         """`ask` without the sentries: a team of trackers, then the explorer."""
         space, shift, slots = state.space, state.pool.shift, len(state.chosen)
         team_key, move_key, restart_key = jax.random.split(key, 3)
-        chosen, present = first_of(state.due, slots)
+        chosen, present = first_true(state.due, slots)
         team, stale = trees.take((state.pool.swarms, state.pool.stale), chosen)
 
         def turn(key: Array, tracker: Swarm, stale: Array) -> Swarm:

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Share, SizeOrZero, TwoOrMore
+from benchmarks_jax.options.fields import NonNegative, Share, SizeOrZero, TwoOrMore
 from dynopt_jax.algorithms.multi_swarm.frame import MultiSwarm, State
 from dynopt_jax.algorithms.multi_swarm.pool import Pool, Swarm, around, fittest
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.draws import symmetric
+from dynopt_jax.parts.draws import uniform_signed
 from dynopt_jax.parts.exclusion import exclusion_radius
 from dynopt_jax.parts.particles import Particles
 from dynopt_jax.parts.segments import segments
@@ -81,14 +81,14 @@ class FTMPSO(MultiSwarm):
         return exclusion_radius(jnp.maximum(state.pool.occupied, 1), state.space.dimension)
 
     def spread(self, key: Array, tracker: Swarm, shift: Array, space: Space) -> Particles:
-        offsets, velocity = self.cloud_factor * shift * symmetric(key, (2, *tracker.position.shape))
+        offsets, velocity = self.cloud_factor * shift * uniform_signed(key, (2, *tracker.position.shape))
         return Particles(around(space, tracker.leader, offsets), space.scaled(velocity))
 
     def settled(self, tracker: Swarm, space: Space) -> Array:
         return jnp.all(jnp.abs(space.percent(tracker.velocity)) < self.sleep_velocity)
 
     def asleep(self, pool: Pool) -> Array:
-        return pool.settled & (jnp.arange(self._places) != pool.best)
+        return pool.settled & (jnp.arange(self.pool_size) != pool.best)
 
     def found(self, state: State, before: Swarm, turn: Array) -> State:
         space, finder, trail = state.space, state.explorer, state.own.trail
@@ -111,7 +111,7 @@ class FTMPSO(MultiSwarm):
             self.exploiter_cloud_factor
             * pool.shift
             * reach
-            * symmetric(cloud_key, (_TRIES_PER_STEP, space.dimension))
+            * uniform_signed(cloud_key, (_TRIES_PER_STEP, space.dimension))
         )
         points = space.clip(trees.take(pool.swarms.leader, pool.best)[None] + space.scaled(cube))
         tries = Batch.of(points, active=jnp.arange(_TRIES_PER_STEP) < self._tries_left(state))
@@ -126,7 +126,7 @@ class FTMPSO(MultiSwarm):
     def update(self, state: State, feedback: Feedback) -> State:
         (tries, swarms), pool = segments(feedback, _TRIES_PER_STEP), state.pool
         point, score = trees.take((tries.points, tries.score), jnp.argmin(tries.score)[None])
-        pool = pool.offer(point, score, (jnp.arange(self._places) == pool.best)[None])
+        pool = pool.offer(point, score, (jnp.arange(self.pool_size) == pool.best)[None])
         # The best tracker may be in the team, whose copy of it is about to be written back.
         gain = (state.chosen == state.pool.best) & (score < state.team.score)
         leader, best = trees.where(gain, (point, score), (state.team.leader, state.team.score))

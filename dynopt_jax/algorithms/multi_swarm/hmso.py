@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive, TwoOrMore
+from benchmarks_jax.options.fields import NonNegative, Positive, TwoOrMore
 from dynopt_jax.algorithms.multi_swarm.frame import MultiSwarm, State
 from dynopt_jax.algorithms.multi_swarm.pool import Pool, Swarm, around, fittest
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Space
-from dynopt_jax.parts.draws import in_ball, symmetric
+from dynopt_jax.parts.draws import in_ball, uniform_signed
 from dynopt_jax.parts.particles import Particles
 
 
@@ -64,7 +64,7 @@ class HmSO(MultiSwarm):
         return self.child_radius
 
     def spread(self, key: Array, tracker: Swarm, shift: Array, space: Space) -> Particles:
-        offsets, velocity = self.cloud_radius * symmetric(key, (2, *tracker.position.shape))
+        offsets, velocity = self.cloud_radius * uniform_signed(key, (2, *tracker.position.shape))
         return Particles(around(space, tracker.leader, offsets), space.scaled(velocity))
 
     def settled(self, tracker: Swarm, space: Space) -> Array:
@@ -78,7 +78,7 @@ class HmSO(MultiSwarm):
     def propose(self, key: Array, state: State) -> tuple[Batch, State]:
         key, position_key, velocity_key = jax.random.split(key, 3)
         shape, reach = state.own.position.shape, self.child_radius / 3
-        fill = Particles(reach * in_ball(position_key, shape), reach * symmetric(velocity_key, shape))
+        fill = Particles(reach * in_ball(position_key, shape), reach * uniform_signed(velocity_key, shape))
         return super().propose(key, state._replace(own=fill))
 
     def found(self, state: State, before: Swarm, turn: Array) -> State:

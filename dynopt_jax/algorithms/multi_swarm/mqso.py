@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive, Size, SizeOrZero
+from benchmarks_jax.options.fields import NonNegative, Positive, Size, SizeOrZero
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import DetectingAlgorithm, Sentries

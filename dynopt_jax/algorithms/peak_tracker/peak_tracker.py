@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from annotated_types import Ge, Le
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Share
-from dynopt_jax.algorithms.peak_tracker import climbing, pool, strategy, watch
+from benchmarks_jax.options.fields import NonNegative, Share
+from dynopt_jax.algorithms.peak_tracker import climbing, leader_check, pool, strategy
 from dynopt_jax.algorithms.peak_tracker.climbing import Climb, Lens
 from dynopt_jax.algorithms.peak_tracker.motion import Motion
 from dynopt_jax.algorithms.peak_tracker.pool import NOBODY, Tracker
@@ -67,7 +67,7 @@ class PeakTracker(PoolAlgorithm):
     """
 
     name = "peak-tracker"
-    _pool_option, _growth = "max_trackers", (36, 144, 576)
+    pool_option, pool_sizes = "max_trackers", (36, 144, 576)
     _later_state = ("shortcut",)
 
     max_trackers: Annotated[int, Ge(3), Le(1000)] | None = None
@@ -79,15 +79,15 @@ class PeakTracker(PoolAlgorithm):
     covariance_rate: Annotated[float, Ge(0), Le(2)] = 1.0
 
     def init(self, key: Array, space: Space) -> State:
-        scouts, count = Scouts.first(self._places, space), strategy.offspring(space.dimension)
+        scouts, count = Scouts.first(self.pool_size, space), strategy.offspring(space.dimension)
         vacant, draws = scouts.explorer(scouts.batches), jnp.zeros((count // 2, space.dimension), float)
         return State(
             space=space,
             sentries=self.post_sentries(key, space),
-            pool=trees.repeat(vacant, self._places),
+            pool=trees.repeat(vacant, self.pool_size),
             lens=Lens.unclaimed(space),
             scouts=scouts,
-            motion=Motion.unknown(self._places, space),
+            motion=Motion.unknown(self.pool_size, space),
             schedule=Schedule.first(),
             climb=Climb(vacant, draws, draws),
             queue=jnp.zeros(count, jnp.int32),
@@ -108,7 +108,7 @@ class PeakTracker(PoolAlgorithm):
         generation = strategy.sample(tracker.strategy, climb.directions, space)
         scouts = space.scatter(scout_key, count, started=state.scouts.started)
         search = Batch.of(jnp.where(schedule.does(Task.SCOUT), scouts, generation))
-        batch, queue = trees.rarely(
+        batch, queue = trees.apply_if(
             schedule.does(Task.REFRESH), lambda _: _refresh(state.pool, count), (search, state.queue)
         )
         point, due = pool.probe(state.pool, tracker, schedule.row == schedule.explorer)
@@ -118,21 +118,23 @@ class PeakTracker(PoolAlgorithm):
             point, due = jnp.where(due, point, shortcut.point), due | shortcut.due
         batch = Batch.join(batch, Batch.of(space.clip(point)[None], active=due))
         if len(state.sentries.points):
-            batch = self.with_sentries(watch.insert(batch, state.pool, schedule), state.sentries)
+            batch = self.with_sentries(leader_check.insert(batch, state.pool, schedule), state.sentries)
         return batch, state._replace(lens=lens, climb=climb, queue=queue, chance=chance)
 
     def tell(self, state: State, feedback: Feedback) -> State:
         announced = feedback.changed
         sentries, feedback = self.check_sentries(state.sentries, feedback)
         if len(sentries.points):
-            feedback = watch.check(feedback, state.schedule, self.detection_tolerance)
+            feedback = leader_check.check(feedback, state.schedule, self.detection_tolerance)
         state = state._replace(sentries=sentries._replace(changed=feedback.changed))
         feedback, probe = segments(feedback, len(state.queue))
 
         refreshing = state.schedule.does(Task.REFRESH)
         state = self._search(state, feedback, probe, feedback.changed & ~announced)
-        trackers = trees.rarely(refreshing, lambda old: pool.refresh(old, state.queue, feedback), state.pool)
-        state = trees.rarely(feedback.changed, self._respond, state._replace(pool=trackers))
+        trackers = trees.apply_if(
+            refreshing, lambda old: pool.refresh(old, state.queue, feedback), state.pool
+        )
+        state = trees.apply_if(feedback.changed, self._respond, state._replace(pool=trackers))
 
         exploration = self.exploration * (1 + 7 * state.scouts.success**2) / 8
         policy = Policy(self.optimism, self.maintenance, exploration, state.lens.is_elongated(), state.chance)
@@ -142,12 +144,12 @@ class PeakTracker(PoolAlgorithm):
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         count = jnp.sum(state.pool.alive, dtype=jnp.int32)
-        return {"trackers": count, "pool_full": count == self._places}
+        return {"trackers": count, "pool_full": count == self.pool_size}
 
     def _search(self, state: State, feedback: Feedback, probe: Feedback, mixed: Array) -> State:
         """Learn from scouts or from a generation. Either writes one row of the pool."""
         space, schedule = state.space, state.schedule
-        here = jnp.arange(self._places, dtype=jnp.int32) == schedule.row
+        here = jnp.arange(self.pool_size, dtype=jnp.int32) == schedule.row
         scouting = schedule.does(Task.SCOUT)
         scouts = trees.where(scouting, state.scouts.learn(state.pool, feedback, space), state.scouts)
         launched = scouting & scouts.ready(self.scouting)
@@ -184,7 +186,7 @@ class PeakTracker(PoolAlgorithm):
 
     def _respond(self, state: State) -> State:
         """The state after a change."""
-        schedule, rows = state.schedule, jnp.arange(self._places, dtype=jnp.int32)
+        schedule, rows = state.schedule, jnp.arange(self.pool_size, dtype=jnp.int32)
         trackers = pool.remove(state.pool, rows == schedule.challenger)
         motion = state.motion.learn(trackers, state.lens.stretch(rows), self.prediction, state.space)
         motion, trackers = motion.wake(trackers, rows != schedule.explorer, self.prediction, state.space)

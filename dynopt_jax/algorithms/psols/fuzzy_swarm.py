@@ -8,7 +8,7 @@ from jax import Array
 
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Feedback, Space
-from dynopt_jax.parts.draws import normal, symmetric
+from dynopt_jax.parts.draws import normal, uniform_signed
 
 
 class FuzzySwarm(NamedTuple):
@@ -37,7 +37,7 @@ class FuzzySwarm(NamedTuple):
         moved = space.clip(self.position + velocity), velocity  # eq. 9
         scattered = (
             space.scatter(position_key, len(self.position), started=self.started),  # eq. 6
-            max_velocity * space.scaled(symmetric(velocity_key, shape)),  # eq. 7
+            max_velocity * space.scaled(uniform_signed(velocity_key, shape)),  # eq. 7
         )
         position, velocity = trees.where(jnp.isinf(self.score), scattered, moved)
         return self._replace(position=position, velocity=velocity, started=jnp.asarray(True))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive, Share, Size
+from benchmarks_jax.options.fields import NonNegative, Positive, Share, Size
 from dynopt_jax.algorithms.psols import agents
 from dynopt_jax.algorithms.psols.agents import Agents
 from dynopt_jax.core import trees

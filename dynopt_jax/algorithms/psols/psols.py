@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive, Share, Size, TwoOrMore
+from benchmarks_jax.options.fields import NonNegative, Positive, Share, Size, TwoOrMore
 from dynopt_jax.algorithms.psols import agents
 from dynopt_jax.algorithms.psols.agents import Agents
 from dynopt_jax.algorithms.psols.fuzzy_swarm import FuzzySwarm
@@ -17,7 +17,7 @@ from dynopt_jax.parts.gradient_search import GradientSearch
 from dynopt_jax.parts.local_search import DirectedSearch, LocalSearch, OnePlusOneES, RandomWalk
 from dynopt_jax.parts.pools import PoolAlgorithm
 from dynopt_jax.parts.segments import segments
-from dynopt_jax.parts.turns import first_of
+from dynopt_jax.parts.turns import first_true
 
 Search = Literal["nds", "es", "rw", "gradient"] | LocalSearch
 _AGENT_SLOTS = 8  # most agents sleep, so a wider batch would be mostly empty
@@ -63,7 +63,7 @@ class PSOLS(PoolAlgorithm):
     """
 
     name = "psols"
-    _pool_option, _growth = "max_agents", (36, 72, 192, 576)
+    pool_option, pool_sizes = "max_agents", (36, 72, 192, 576)
 
     local_search: Search = "nds"
     extra_search: Search | None = None
@@ -100,28 +100,28 @@ class PSOLS(PoolAlgorithm):
         )
 
     def init(self, key: Array, space: Space) -> State:
-        search, extra = trees.repeat(self._fresh_searches(space), self._places)
-        nobody = jnp.zeros(self._places, bool)
+        search, extra = trees.repeat(self._fresh_searches(space), self.pool_size)
+        nobody = jnp.zeros(self.pool_size, bool)
         return State(
             space=space,
             sentries=self.post_sentries(key, space),
             swarm=FuzzySwarm.empty(self.swarm_size, space),
             pool=Agents(
-                trees.repeat(space.lower, self._places), jnp.full(len(nobody), jnp.inf, float), search
+                trees.repeat(space.lower, self.pool_size), jnp.full(len(nobody), jnp.inf, float), search
             ),
             extra=extra,
             alive=nobody,
             due=nobody,
             stale=nobody,
             opening=jnp.asarray(True),
-            chosen=jnp.zeros(min(_AGENT_SLOTS, self._places), jnp.int32),
+            chosen=jnp.zeros(min(_AGENT_SLOTS, self.pool_size), jnp.int32),
             best=jnp.int32(0),
         )
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
         space = state.space
         agent_key, extra_key, swarm_key = jax.random.split(key, 3)
-        chosen, present = first_of(state.due, len(state.chosen))
+        chosen, present = first_true(state.due, len(state.chosen))
         team, stale = trees.take((state.pool, state.stale), chosen)
         trials = agents.propose(self._search(self.local_search), agent_key, team, stale, space)
         batches = [Batch.of(trials, active=present, upkeep=stale)]
@@ -155,7 +155,7 @@ class PSOLS(PoolAlgorithm):
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         count = jnp.sum(state.alive, dtype=jnp.int32)
-        return {"agents": count, "pool_full": count == self._places}
+        return {"agents": count, "pool_full": count == self.pool_size}
 
     def _fresh_searches(self, space: Space) -> tuple[Any, Any]:
         extra = None if self.extra_search is None else self._search(self.extra_search).start(space)
@@ -187,7 +187,7 @@ class PSOLS(PoolAlgorithm):
         return state, done[0] & feedback.evaluated[0]
 
     def _control_density(self, state: State, converged: Array) -> State:
-        pool, swarm, index = state.pool, state.swarm, jnp.arange(self._places)
+        pool, swarm, index = state.pool, state.swarm, jnp.arange(self.pool_size)
         near = (
             converged
             & state.alive
@@ -209,7 +209,7 @@ class PSOLS(PoolAlgorithm):
         )
 
     def _wake(self, state: State, changed: Array) -> State:
-        fresh = trees.repeat(self._fresh_searches(state.space), self._places)
+        fresh = trees.repeat(self._fresh_searches(state.space), self.pool_size)
         search, extra = trees.where(changed, fresh, (state.pool.search, state.extra))
         return state._replace(
             pool=state.pool._replace(search=search), extra=extra, stale=state.stale | changed

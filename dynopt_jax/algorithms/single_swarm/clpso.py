@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import Count, NonNegative, Positive, Share, TwoOrMore
+from benchmarks_jax.options.fields import Count, NonNegative, Positive, Share, TwoOrMore
 from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.algorithms.single_swarm.flight import Inertia
 from dynopt_jax.core import trees

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from annotated_types import Gt
 from jax import Array
 
-from benchmarks_jax.fields import Share, Size
+from benchmarks_jax.options.fields import Share, Size
 from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.core.contracts import Batch, Space
 from dynopt_jax.parts.particles import Particles

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.fields import NonNegative
+from benchmarks_jax.options.fields import NonNegative
 from dynopt_jax.core import keys, trees
 from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.draws import symmetric
+from dynopt_jax.parts.draws import uniform_signed
 from dynopt_jax.parts.particles import Particles
 from dynopt_jax.parts.population import Population
 
@@ -22,7 +22,7 @@ _FIRST_SPEED = 20  # percent of the box
 
 def launch(key: Array, space: Space, points: Array) -> Particles:
     """Particles at `points` (N, D), with velocities uniform within 20% of the box either way."""
-    return Particles(points, _FIRST_SPEED * space.scaled(symmetric(key, points.shape)))
+    return Particles(points, _FIRST_SPEED * space.scaled(uniform_signed(key, points.shape)))
 
 
 def bounce(space: Space, position: Array, velocity: Array) -> Particles:
@@ -52,7 +52,7 @@ def relaunch(state: Population, particles: Particles) -> Particles:
     first = state.memory.points[:1]
     unrest = jnp.abs(velocity) + jnp.abs(position - first) + jnp.abs(state.memory.points - first)
     at_rest = space.percent(jnp.max(unrest, axis=0)) < 100 * jnp.finfo(velocity.dtype).eps ** 0.5
-    shares = symmetric(keys.key_of(keys.seed_words(0), state.generation), velocity.shape)
+    shares = uniform_signed(keys.key_of(keys.seed_words(0), state.generation), velocity.shape)
     return Particles(position, jnp.where(at_rest[None], 50 * space.scaled(shares), velocity))
 
 

@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from benchmarks_jax.config import PRESET
-from benchmarks_jax.fields import Count, NonNegative, Positive, Share, Size, is_traced
+from benchmarks_jax.options.config import PRESET
+from benchmarks_jax.options.fields import Count, NonNegative, Positive, Share, Size, is_traced
 from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.algorithms.single_swarm.flight import Inertia
 from dynopt_jax.core.contracts import Batch, Space

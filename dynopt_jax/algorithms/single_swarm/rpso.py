@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive, Share
+from benchmarks_jax.options.fields import NonNegative, Positive, Share
 from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Space

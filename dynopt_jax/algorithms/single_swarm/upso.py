@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive, Share, Size, TwoOrMore
+from benchmarks_jax.options.fields import NonNegative, Positive, Share, Size, TwoOrMore
 from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Space
 from dynopt_jax.parts.diversity import finite_mean
-from dynopt_jax.parts.draws import normal, symmetric
+from dynopt_jax.parts.draws import normal, uniform_signed
 from dynopt_jax.parts.particles import ACCELERATION, Particles, attraction, fly
 from dynopt_jax.parts.population import Population, PopulationAlgorithm
 from dynopt_jax.parts.topology import Topology, neighbourhood_best
@@ -66,7 +66,7 @@ class UPSO(PopulationAlgorithm):
 
     def start(self, key: Array, space: Space, points: Array) -> Particles:
         half_side = (space.start_upper - space.start_lower) / 2
-        return Particles(points, half_side[None] * symmetric(key, points.shape))
+        return Particles(points, half_side[None] * uniform_signed(key, points.shape))
 
     def propose(self, key: Array, state: Population) -> tuple[Batch, Particles]:
         global_key, local_key, mutation_key = jax.random.split(key, 3)

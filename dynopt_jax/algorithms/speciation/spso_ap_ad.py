@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.fields import NonNegative, Positive, Size, TwoOrMore
+from benchmarks_jax.options.fields import NonNegative, Positive, Size, TwoOrMore
 from dynopt_jax.algorithms.speciation.species import Members, best_of, marked, smallest
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space

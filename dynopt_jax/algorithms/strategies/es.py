@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.config import PRESET
-from benchmarks_jax.fields import Size
+from benchmarks_jax.options.config import PRESET
+from benchmarks_jax.options.fields import Size
 from dynopt_jax.algorithms.strategies.offspring import CommaStrategy
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.config import PRESET
-from benchmarks_jax.fields import MAX_SIZE, Positive, TwoOrMore
+from benchmarks_jax.options.config import PRESET
+from benchmarks_jax.options.fields import MAX_SIZE, Positive, TwoOrMore
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.population import PopulationAlgorithm, ranks

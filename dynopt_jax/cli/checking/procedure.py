@@ -14,7 +14,7 @@ import numpy as np
 from dynopt_jax.cli.checking import inventory, trials
 from dynopt_jax.cli.checking.child import Child, ChildError
 from dynopt_jax.cli.checking.trials import CPU, Kind
-from dynopt_jax.studies.blocks import block_files, read_block
+from dynopt_jax.studies.folder.blocks import block_files, read_block
 
 _ROUNDING = 1e-6  # relative. Devices differ by about 1e-15 in one operation, and a search magnifies that
 _SHARE_ALIKE = 0.75  # of the runs. In the others, rounding may have decided a near tie

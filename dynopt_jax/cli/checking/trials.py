@@ -71,7 +71,7 @@ def study(kind: Kind, cell: tuple[str, str], runs: int = RUNS, out: Path | None 
 
 def speed(kind: Kind) -> tuple[int, float]:
     """The runs that keep all its devices busy, and their evaluations per second once compiled."""
-    from dynopt_jax.engine import backends, placement
+    from dynopt_jax.engine.blocks import backends, placement
 
     with _on(kind):
         block = placement.runs_per_block(placement.devices()[0], bytes_per_run=0)

@@ -11,8 +11,7 @@ from jax.extend.core import JaxprEqn
 from dynopt_jax.engine.lanes.graph import Graph
 from dynopt_jax.engine.lanes.kernels import in_order
 from dynopt_jax.engine.lanes.randomness import unpacked
-from dynopt_jax.engine.lanes.rules import Rule, anything
-from dynopt_jax.engine.lanes.values import Laned, spread
+from dynopt_jax.engine.lanes.rules import Laned, Rule, anything, spread
 
 Replay = Callable[[Graph, Sequence[Any]], list[Any]]
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
 from dynopt_jax.engine.lanes.randomness import packed, unpacked
-from dynopt_jax.engine.lanes.values import Laned
+from dynopt_jax.engine.lanes.rules import Laned
 
 
 def bind(equation: JaxprEqn, inputs: Sequence[Any], x64: bool) -> list[Any]:

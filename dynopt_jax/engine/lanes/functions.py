@@ -10,8 +10,7 @@ from jax.extend.core import JaxprEqn
 
 from dynopt_jax.engine.lanes.kernels import store
 from dynopt_jax.engine.lanes.reductions import fold
-from dynopt_jax.engine.lanes.rules import Rule, unset
-from dynopt_jax.engine.lanes.values import Laned
+from dynopt_jax.engine.lanes.rules import Laned, Rule, unset
 
 # pi in pieces of 26 bits or fewer, so that their products with a count below 2^27 are exact.
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467864107189e-16, 1.2736634327021900e-24)

@@ -9,8 +9,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from dynopt_jax.engine.lanes.kernels import store
-from dynopt_jax.engine.lanes.rules import KEYS, NUMBERS, Rule, Test, anything, one_of, unset
-from dynopt_jax.engine.lanes.values import Laned, spread
+from dynopt_jax.engine.lanes.rules import KEYS, NUMBERS, Laned, Rule, Test, anything, one_of, spread, unset
 
 _MODES = lax.GatherScatterMode
 

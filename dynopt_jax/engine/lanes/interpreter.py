@@ -20,8 +20,7 @@ from dynopt_jax.engine.lanes.fusion import computes, stored_values
 from dynopt_jax.engine.lanes.graph import Graph, Operation
 from dynopt_jax.engine.lanes.kernels import in_order, store
 from dynopt_jax.engine.lanes.randomness import is_splitmix, packed, unpacked
-from dynopt_jax.engine.lanes.rules import rule_for
-from dynopt_jax.engine.lanes.values import Laned
+from dynopt_jax.engine.lanes.rules import Laned, rule_for
 
 _LOGGER = logging.getLogger("dynopt_jax.engine.lanes")
 _RULES = shapes.RULES | reductions.RULES | indexing.RULES | randomness.RULES

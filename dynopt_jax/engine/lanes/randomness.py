@@ -7,9 +7,18 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from dynopt_jax.core import splitmix
-from dynopt_jax.engine.lanes.rules import INTEGERS, KEYS, Rule, anything, one_of, type_name, unset
-from dynopt_jax.engine.lanes.values import Laned, spread
+from dynopt_jax.core import keys
+from dynopt_jax.engine.lanes.rules import (
+    INTEGERS,
+    KEYS,
+    Laned,
+    Rule,
+    anything,
+    one_of,
+    spread,
+    type_name,
+    unset,
+)
 
 
 def is_splitmix(aval: Any) -> bool:
@@ -18,30 +27,28 @@ def is_splitmix(aval: Any) -> bool:
 
 def unpacked(array: Array) -> Laned:
     """An array that enters the rules."""
-    return Laned(splitmix.state_of(jax.random.key_data(array)) if is_splitmix(array) else array)
+    return Laned(keys.state_of(jax.random.key_data(array)) if is_splitmix(array) else array)
 
 
 def packed(value: Any, aval: Any, lanes: int) -> Array:
     """A value that leaves the rules, as an array (..., lanes) of its real type."""
     array = spread(value, lanes)
     if is_splitmix(aval) and isinstance(value, Laned):
-        return jax.random.wrap_key_data(splitmix.words_of(array), impl=splitmix.SPLITMIX)
+        return jax.random.wrap_key_data(keys.words_of(array), impl=keys.SPLITMIX)
     return array
 
 
 def _stream(equation: JaxprEqn, lanes: int, key: Laned) -> Array:
     state, shape = key.array, equation.params["shape"]
     full, rank = (*state.shape[:-1], *shape, lanes), state.ndim - 1
-    positions = lax.broadcast_in_dim(splitmix.positions(shape), full, tuple(range(rank, len(full) - 1)))
-    outputs = splitmix.output(lax.broadcast_in_dim(state, full, (*range(rank), len(full) - 1)), positions)
-    return splitmix.top_bits(outputs, equation.params.get("bit_width", 64))
+    positions = lax.broadcast_in_dim(keys.positions(shape), full, tuple(range(rank, len(full) - 1)))
+    outputs = keys.output(lax.broadcast_in_dim(state, full, (*range(rank), len(full) - 1)), positions)
+    return keys.top_bits(outputs, equation.params.get("bit_width", 64))
 
 
 def _fold_in(equation: JaxprEqn, lanes: int, key: Laned, data: Any) -> Array:
     output: Any = equation.outvars[0].aval
-    return splitmix.output(
-        spread(key, lanes, output.shape), spread(data, lanes, output.shape).astype(np.uint64)
-    )
+    return keys.output(spread(key, lanes, output.shape), spread(data, lanes, output.shape).astype(np.uint64))
 
 
 _STREAM = {"shape": anything, "out_sharding": unset}

@@ -10,8 +10,17 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from dynopt_jax.engine.lanes.kernels import store
-from dynopt_jax.engine.lanes.rules import FLOATS, INTEGERS, NUMBERS, Rule, anything, one_of, unset
-from dynopt_jax.engine.lanes.values import Laned, spread
+from dynopt_jax.engine.lanes.rules import (
+    FLOATS,
+    INTEGERS,
+    NUMBERS,
+    Laned,
+    Rule,
+    anything,
+    one_of,
+    spread,
+    unset,
+)
 
 Operator = Callable[[Array, Array], Array]
 UNROLLED = 13  # XLA fuses a producer into at most 15 places

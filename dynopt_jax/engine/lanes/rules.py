@@ -1,23 +1,44 @@
-"""What a rule declares that it knows. An equation with anything else in it is left to `jax.vmap`.
+"""What rules work on, and what each declares that it knows. Any other equation is left to `jax.vmap`.
 
 So a parameter, a value or a type that a later JAX adds costs speed, and cannot change an answer.
+A value is `Laned` if it differs between runs, and a plain array if not.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from dynopt_jax.core import splitmix
+from dynopt_jax.core import keys
+
+
+class Laned(NamedTuple):
+    array: Array  # (..., lanes)
+
+
+def spread(value: Any, lanes: int, shape: tuple[int, ...] | None = None) -> Array:
+    """`value` as an array (*shape, lanes). It must be a scalar or have the rank of `shape`."""
+    if isinstance(value, Laned):
+        array, own = value.array, value.array.shape[:-1]
+    else:
+        array, own = value, np.shape(value)
+    shape = own if shape is None else shape
+    if isinstance(value, Laned) and own == shape:
+        return array
+    axes = (*range(len(own)), len(shape)) if isinstance(value, Laned) else tuple(range(len(own)))
+    return lax.broadcast_in_dim(array, (*shape, lanes), axes)
+
 
 Test = Callable[[Any], bool]
 
 BOOLEANS = frozenset({"bool"})
 INTEGERS = frozenset(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
 FLOATS = frozenset({"float32", "float64"})  # XLA computes narrower ones in a wider type
-KEYS = frozenset({splitmix.DTYPE_NAME})
+KEYS = frozenset({keys.DTYPE_NAME})
 NUMBERS = BOOLEANS | INTEGERS | FLOATS
 
 

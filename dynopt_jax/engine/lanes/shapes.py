@@ -8,8 +8,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from dynopt_jax.engine.lanes import functions
-from dynopt_jax.engine.lanes.rules import KEYS, NUMBERS, Rule, Test, anything, unset
-from dynopt_jax.engine.lanes.values import Laned, spread
+from dynopt_jax.engine.lanes.rules import KEYS, NUMBERS, Laned, Rule, Test, anything, spread, unset
 
 _PLAIN = """
     abs add and atan2 ceil clamp div eq erf erf_inv floor ge gt is_finite le lt max min ne neg not or pow rem

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from dynopt_jax.algorithms.clustering.adaptive import LARGEST
-from dynopt_jax.algorithms.clustering.census import Census
+from dynopt_jax.algorithms.clustering.gi_amppso_state import LARGEST, Census
 from tests.algorithms.single_steps import assert_mean
 from tests.algorithms.three_cones import announced_steps, fast_cones
 from tests.helpers import quick_jit

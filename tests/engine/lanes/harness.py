@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dynopt_jax.engine import backends
+from dynopt_jax.engine.blocks import backends
 from dynopt_jax.engine.lanes import across_lanes
 
 LANES = 32

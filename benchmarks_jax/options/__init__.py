@@ -1,0 +1,1 @@
+"""Configurations and their options. This file imports nothing, since `names` must load without JAX."""

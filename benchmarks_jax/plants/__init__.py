@@ -1,0 +1,1 @@
+"""Plants: problems that change at every evaluation."""

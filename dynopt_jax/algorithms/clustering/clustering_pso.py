@@ -1,0 +1,220 @@
+"""What CPSO and CPSOR share: small clustered swarms whose leaders learn from their particles."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from benchmarks_jax.options.fields import NonNegative, Share, TwoOrMore
+from dynopt_jax.algorithms.clustering.linkage import by_centroid
+from dynopt_jax.algorithms.clustering.merging import merge
+from dynopt_jax.algorithms.clustering.on_demand import on_demand
+from dynopt_jax.algorithms.clustering.swarms import Clusters, Flock, Swarms, admit, extent, one_hot, rows_of
+from dynopt_jax.core import trees
+from dynopt_jax.core.contracts import Batch, Feedback, Space
+from dynopt_jax.parts.detection import DetectingAlgorithm, Sentries
+from dynopt_jax.parts.draws import uniform_signed
+from dynopt_jax.parts.particles import attraction
+from dynopt_jax.parts.turns import first_true
+
+_TEAM = 4  # swarms per step. Each is a sequence of single evaluations, and few outlive the merging
+_FIRST_SPEED, _TOP_SPEED, _CONVERGED = 25, 20, 1e-4  # in percent of the box
+
+
+class Progress(NamedTuple):
+    """How far each swarm (S,) has come in this iteration."""
+
+    due: Array  # bool, its turn is not over
+    stale: Array  # bool, the turn only evaluates its personal bests
+    member: Array  # the particle whose turn it is; the swarm's size once all have had theirs
+    coordinate: Array  # the next that the leader learns from that particle; -1 if that has yet to move
+
+
+class State(NamedTuple):
+    space: Space
+    sentries: Sentries
+    flock: Flock
+    swarms: Swarms
+    progress: Progress
+    newcomers: Array  # (N, D), the points of the last clustering
+    chosen: Array  # (K,), the swarms in this step's batch
+    team: Flock  # (K, ...), a particle of each, after its move
+    own: Any  # whatever else the algorithm keeps
+    owed: Array  # (), points to be clustered in the next step
+    responding: Array  # () bool, this iteration answers a change
+    outdated: Array  # () bool, a change is yet to be answered
+    started: Array  # () bool, false until the start region has been sampled
+
+
+class ClusteringPSO(DetectingAlgorithm):
+    """The frame. A subclass says when points are added, and what a change does."""
+
+    population: TwoOrMore
+    swarm_size: TwoOrMore
+    overlap: Share = 0.1
+    inertia: NonNegative = 0.6
+    c1: NonNegative = 1.7
+    c2: NonNegative = 1.7
+
+    def __post_init__(self) -> None:
+        if self.swarm_size > self.population:
+            raise ValueError(f"swarm_size must be at most population, {self.population}")
+
+    def start(self, space: Space) -> Any:
+        """The algorithm's own first state."""
+        return ()
+
+    def wanted(self, living: Array) -> Array:
+        """How many points to add after an iteration that leaves so many particles."""
+        raise NotImplementedError
+
+    def respond(self, state: State) -> State:
+        """The state after a change."""
+        raise NotImplementedError
+
+    def seeded(self, state: State, points: Array) -> Array:
+        """The points (N, D) of which the first `state.owed` are clustered, given random ones."""
+        return points
+
+    def retire(self, state: State, swarm: Swarms, condition: Array) -> State:
+        """If the `condition` holds, take leave of a swarm that has converged."""
+        return state
+
+    def init(self, key: Array, space: Space) -> State:
+        places, no = self.population // 2 + 2, jnp.asarray(False)
+        points, chosen = trees.repeat(space.lower, places * self.swarm_size), jnp.zeros(_TEAM, jnp.int32)
+        flock = Flock.at(points, 0 * points)
+        return State(
+            space=space,
+            sentries=self.post_sentries(key, space),
+            flock=flock,
+            swarms=Swarms.empty(places, space),
+            progress=afresh(places, stale=True),
+            newcomers=trees.repeat(space.lower, self.population),
+            chosen=chosen,
+            team=trees.take(flock, chosen),
+            own=self.start(space),
+            owed=jnp.int32(self.population),
+            responding=no,
+            outdated=no,
+            started=no,
+        )
+
+    def ask(self, key: Array, state: State) -> tuple[Batch, State]:
+        draw_key, move_key, wall_key = jax.random.split(key, 3)
+        state = self._renew(draw_key, state)
+        space, swarms, progress = state.space, state.swarms, state.progress
+        chosen, present = first_true(progress.due & (progress.member < swarms.size), _TEAM)
+        swarm, (_, stale, member, coordinate) = trees.take((swarms, progress), chosen)
+        particle = trees.take(state.flock, self._rows(chosen, member))
+        position, velocity, best, score = particle
+
+        pull = attraction(move_key, position, best, swarm.leader, self.c1, self.c2)
+        limit = space.scaled(jnp.full_like(velocity, _TOP_SPEED))
+        velocity = jnp.clip(self.inertia * velocity + pull, -limit, limit)
+        target, share = position + velocity, uniform_signed(wall_key, position.shape)
+        between = position + jnp.abs(share) * (space.clip(target) - position)
+        moved = Flock(space.clip(jnp.where(space.allows(target), target, between)), velocity, best, score)
+
+        drawn = trees.take(state.newcomers, jnp.clip(swarm.origin + member, 0, self.population - 1))
+        new = Flock.at(drawn, _FIRST_SPEED * space.scaled(share))
+        team = trees.where(swarm.origin >= 0, new, trees.where(stale | (coordinate >= 0), particle, moved))
+        lesson = jnp.where(jnp.arange(space.dimension)[None] == coordinate[:, None], position, swarm.leader)
+        points = trees.where(stale, team.personal_best, trees.where(coordinate >= 0, lesson, team.position))
+        batch = Batch.of(points, active=present, upkeep=stale & (swarm.origin < 0))
+        closing = ~jnp.any(progress.due & swarms.alive)
+        return self.with_sentries(batch, state.sentries, due=closing), state._replace(
+            chosen=chosen, team=team
+        )
+
+    def tell(self, state: State, feedback: Feedback) -> State:
+        sentries, feedback = self.check_sentries(state.sentries, feedback)
+        closing = ~jnp.any(state.progress.due & state.swarms.alive)
+        state = self._review(self._learn(state._replace(sentries=sentries), feedback))
+        outdated = state.outdated | feedback.changed
+        answer = ~state.responding & jnp.where(state.outdated, closing, feedback.changed)
+        owed = self.wanted(jnp.sum(state.swarms.size, dtype=jnp.int32))
+        opened = state._replace(progress=afresh(len(state.swarms.size), stale=False), owed=owed)
+        state = trees.where(answer, self.respond(state), trees.where(closing, opened, state))
+        return state._replace(responding=answer | (state.responding & ~closing), outdated=outdated & ~answer)
+
+    def diagnostics(self, state: State) -> dict[str, Array]:
+        return {"swarms": jnp.sum(state.swarms.alive), "particles": jnp.sum(state.swarms.size)}
+
+    def _rows(self, places: Array, members: Array) -> Array:
+        return self.swarm_size * places + jnp.minimum(members, self.swarm_size - 1)
+
+    def _learn(self, state: State, feedback: Feedback) -> State:
+        swarms, progress, team, served = state.swarms, state.progress, state.team, feedback.evaluated
+        leader, score, (_, stale, member, coordinate) = trees.take(
+            (swarms.leader, swarms.score, progress), state.chosen
+        )
+        improved = (coordinate < 0) & (feedback.score < team.score)
+        renewed = stale | improved | jnp.isinf(team.score)
+        best = trees.where(renewed, (feedback.points, feedback.score), (team.personal_best, team.score))
+        flock = trees.put(state.flock, self._rows(state.chosen, member), Flock(*team[:2], *best), served)
+
+        leads = (feedback.score < score) | (stale & (member == 0))
+        leader, score = trees.where(leads, (feedback.points, feedback.score), (leader, score))
+        learns = ~stale & (improved | (coordinate >= 0)) & (coordinate + 1 < state.space.dimension)
+        old = swarms.leader, swarms.score, progress.member, progress.coordinate
+        new = leader, score, member + ~learns, jnp.where(learns, coordinate + 1, -1)
+        leader, score, member, coordinate = trees.put(old, state.chosen, new, served)
+        swarms, progress = (
+            swarms._replace(leader=leader, score=score),
+            progress._replace(member=member, coordinate=coordinate),
+        )
+        return state._replace(flock=flock, swarms=swarms, progress=progress)
+
+    def _review(self, state: State) -> State:
+        """End the turn of one swarm whose particles have all had theirs: it may converge, or merge."""
+        space, swarms, progress = state.space, state.swarms, state.progress
+        waiting = progress.due & swarms.alive & (progress.member >= swarms.size)
+        place, finished = jnp.argmax(waiting).astype(jnp.int32), jnp.any(waiting)
+        swarm, stale = trees.take((swarms, progress.stale), place)
+        points = trees.take(state.flock.personal_best, rows_of(place, self.swarm_size))
+        centre, radius = extent(space, points, jnp.arange(self.swarm_size) < swarm.size)
+        usable, converged = jnp.isfinite(swarm.score), radius <= _CONVERGED
+        swarm = swarm._replace(
+            size=jnp.where(usable & ~converged, swarm.size, 0),
+            origin=jnp.int32(-1),
+            centre=centre,
+            first_radius=jnp.where(swarm.origin >= 0, radius, swarm.first_radius),
+        )
+        swarms = trees.put(swarms, place[None], trees.repeat(swarm, 1), finished)
+        due = progress.due & ~(finished & one_hot(place, len(waiting)))
+        rivals = finished & ~stale & swarm.alive & swarms.alive & ~due
+        flock, swarms = merge(space, state.flock, swarms, place, rivals, self.overlap)
+        state = state._replace(flock=flock, swarms=swarms, progress=progress._replace(due=due))
+        return self.retire(state, swarm, finished & usable & converged)
+
+    def _renew(self, key: Array, state: State) -> State:
+        """Cluster the points that are owed."""
+        space, swarms, needed = state.space, state.swarms, state.owed > 0
+
+        def cluster(points: Array, state: State) -> Clusters:
+            points = self.seeded(state, points)
+            names = by_centroid(state.space.percent(points), state.owed, largest=self.swarm_size)
+            return Clusters.of(points, state.owed, names, smallest=1)
+
+        def renewed(before: Any) -> Any:
+            points = space.scatter(key, self.population, started=state.started)
+            clusters = on_demand(needed, cluster, points, state._replace(flock=None))  # type: ignore[arg-type]
+            return clusters.points, admit(swarms.size, swarms.origin, clusters.sizes)
+
+        newcomers, (size, origin) = trees.apply_if(
+            needed, renewed, (state.newcomers, (swarms.size, swarms.origin))
+        )
+        return state._replace(
+            swarms=swarms._replace(size=size, origin=origin),
+            progress=trees.where(size > swarms.size, afresh(len(size), stale=True), state.progress),
+            newcomers=newcomers,
+            owed=jnp.int32(0),
+            started=jnp.asarray(True),
+        )
+
+
+def afresh(places: int, *, stale: bool) -> Progress:
+    """Every swarm at the start of its turn."""
+    return trees.repeat(Progress(jnp.asarray(True), jnp.asarray(stale), jnp.int32(0), jnp.int32(-1)), places)

@@ -1,0 +1,43 @@
+"""What a local tracker does when its readings fail: go back, and if that fails too, search ever wider."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dynopt_jax.core import trees
+from dynopt_jax.parts.draws import normal
+
+_PATIENCE = 3  # batches
+_WIDENING, _WIDEST = 1.25, 50.0
+
+
+class Rescue(NamedTuple):
+    """Places are in percent of the box."""
+
+    refuge: Array  # (D,), the latest place with a usable reading
+    failures: Array  # batches in a row without one
+
+    @classmethod
+    def at(cls, place: Array) -> "Rescue":
+        return cls(place, jnp.zeros((), float))
+
+    @property
+    def lost(self) -> Array:
+        return self.failures >= _PATIENCE
+
+    def targets(self, key: Array, usual: Array) -> Array:
+        """The `usual` pair (2, D), unless it is lost. It keeps trying the refuge, lest a sensor failed."""
+
+        def search(_: Array) -> Array:
+            spread = jnp.minimum(_WIDENING ** jnp.minimum(self.failures, 100), _WIDEST)
+            return jnp.stack([self.refuge, self.refuge + spread * normal(key, self.refuge.shape)])
+
+        return trees.apply_if(self.lost, search, usual)
+
+    def learn(self, places: Array, usable: Array, evaluated: Array) -> tuple["Rescue", Array]:
+        """After a pair (2, D); and whether it was lost and has found a new place to start from."""
+        usable &= evaluated
+        refuge = jnp.where(usable[0], places[0], jnp.where(usable[1], places[1], self.refuge))
+        failures = jnp.where(jnp.any(usable), 0, self.failures + jnp.any(evaluated))
+        return Rescue(refuge, failures), self.lost & usable[1] & ~usable[0]

@@ -1,0 +1,279 @@
+"""The report's tables of our own results, cut to sizes that fit a page."""
+
+import collections
+import math
+from collections.abc import Callable, Sequence
+
+from dynopt_jax.analysis.grouping import ProblemGroup
+from dynopt_jax.analysis.report import formats
+from dynopt_jax.analysis.report.formats import Entry, Table
+from dynopt_jax.analysis.stats.comparison import Row, runs_needed
+from dynopt_jax.analysis.stats.rankings import Ranking
+from dynopt_jax.analysis.sweeps import even_parts
+
+MAX_COLUMNS = 6
+MAX_ROWS = 40
+
+BOLD = (
+    "Bold: the best mean, and all that are not significantly worse "
+    "(Wilcoxon signed-rank test over paired runs, Holm's correction over all pairs, 5%)."
+)
+MARKS = {
+    "†": "Was given gradients, so it takes no part in tests and rankings.",
+    "‡": "Its pool was full in some runs; a larger pool may give another result.",
+    "§": "Some runs have no value. The mean leaves them out; tests and rankings count them as worst.",
+    "¶": "Too few shared runs for a test, so it cannot be bold. Two algorithms need 6, and 25 need 14.",
+}
+UNEQUAL_RUNS = (
+    "The algorithms do not all have the same runs. Each mean is of all its own runs; "
+    "tests, order and bold type use only the runs that both sides have."
+)
+VIOLATIONS = "Percentages are violations: the share of charged points that broke a constraint."
+VIOLATIONS_FIRST = (
+    "This measure could reward breaking a constraint, so fewer violations win, "
+    "and values decide only within the same whole percent."
+)
+
+Entries = dict[str, dict[str, Entry]]  # by problem, then by algorithm
+Place = tuple[str, str]  # a problem and an algorithm
+
+
+def marks_of(contest: ProblemGroup, row: Row) -> str:
+    count = len(contest.contenders)
+    untested = count > 1 and row["black_box"] and row["shared_runs"] < runs_needed(count)
+    flags = not row["black_box"], row["pool_full_runs"], row["missing"] and contest.sign, untested
+    return "".join(mark for mark, flag in zip(MARKS, flags, strict=True) if flag)
+
+
+def footnotes(rows: list[list[Entry]]) -> list[str]:
+    """What the bold type and the marks in these rows mean."""
+    entries = [entry for row in rows for entry in row]
+    used = "".join(entry.marks for entry in entries)
+    notes = [f"{mark} {meaning}" for mark, meaning in MARKS.items() if mark in used]
+    notes += dict.fromkeys(note for entry in entries for note in entry.notes)
+    return [BOLD, *notes] if any(entry.bold for entry in entries) else notes
+
+
+def _clusters(entries: Entries) -> list[tuple[list[str], list[str]]]:
+    """Algorithms with the problems that met most of them, so that an incomplete crossing has few blanks."""
+    clusters: list[tuple[dict[str, Entry], set[str]]] = []
+    for problem, row in entries.items():
+        for algorithms, problems in clusters:
+            if 2 * len(algorithms.keys() & row) > len(algorithms.keys() | row):
+                algorithms.update(row)
+                problems.add(problem)
+                break
+        else:
+            clusters.append((dict(row), {problem}))
+    # A point of a grid that also met other algorithms stays in the grid's table.
+    for algorithms, problems in clusters:
+        if len(problems) > 1:
+            problems.update(problem for problem, row in entries.items() if algorithms.keys() <= row.keys())
+    return [(list(names), [each for each in entries if each in problems]) for names, problems in clusters]
+
+
+def crossings(
+    title: str, entries: Entries, note: Callable[[list[Place]], str], pinned: Sequence[str] = ()
+) -> list[Table]:
+    """Tables of problems against algorithms, with the longer of the two lists down the side.
+
+    `pinned` algorithms are repeated in every part of a table that is too wide.
+    """
+    tables = []
+    for algorithms, problems in _clusters(entries):
+        grid = {
+            (each, name): (each, name) for each in problems for name in algorithms if name in entries[each]
+        }
+        corner, down, across = "Problem", problems, algorithms
+        if len(algorithms) > len(problems):
+            corner, down, across = "Algorithm", algorithms, problems
+            grid = {place[::-1]: place for place in grid}
+        first = [name for name in across if name in pinned]
+        for part in even_parts([name for name in across if name not in pinned], MAX_COLUMNS - len(first)):
+            columns = first + part
+            filled = [name for name in down if any((name, column) in grid for column in columns)]
+            for names in even_parts(filled, MAX_ROWS):
+                places = [[grid.get((name, column)) for column in columns] for name in names]
+                rows = [
+                    [Entry(name), *(entries[place[0]][place[1]] if place else Entry("") for place in row)]
+                    for name, row in zip(names, places, strict=True)
+                ]
+                shown = [place for row in places for place in row if place]
+                notes = [note(shown), *footnotes(rows)]
+                rest = {(each, name) for each, _ in shown for name in entries[each]} - set(shown)
+                if any(entries[each][name].bold for each, name in rest):
+                    notes.append("On some of these problems an algorithm in another table is among the best.")
+                tables.append(Table(title, [corner, *columns], rows, notes))
+    return [table._replace(title=numbered(title, index, len(tables))) for index, table in enumerate(tables)]
+
+
+def numbered(title: str, index: int, count: int) -> str:
+    return title if count == 1 else f"{title}, table {index + 1} of {count}"
+
+
+def _span(values: Sequence[float]) -> str:
+    low, high = f"{min(values):,.0f}", f"{max(values):,.0f}"
+    return low if low == high else f"{low} to {high}"
+
+
+def _mean_entries(contest: ProblemGroup, rows: list[Row]) -> dict[str, Entry]:
+    needed = formats.apart(row["mean"] for row in rows)
+    notes = (UNEQUAL_RUNS,) * (not contest.same_runs) + (VIOLATIONS_FIRST,) * contest.violations_first
+    return {
+        row["algorithm"]: Entry(
+            formats.estimate(row["mean"], row["standard_error"], needed),
+            row["best"],
+            marks_of(contest, row),
+            notes,
+        )
+        for row in rows
+    }
+
+
+def _violations(rows: Sequence[Row]) -> list[Entry]:
+    """A column of shares; empty if none of the rows has one."""
+    shares = [row["violation_share"] for row in rows]
+    texts = [] if all(map(math.isnan, shares)) else formats.percentages(shares)
+    return [Entry(text, notes=(VIOLATIONS,)) for text in texts]
+
+
+def with_violations(entry: Entry, share: str) -> Entry:
+    """For tables that have one entry for each cell."""
+    return entry._replace(text=f"{entry.text} ({share})", notes=(VIOLATIONS, *entry.notes))
+
+
+def _with_column(table: Table, place: int, column: list[Entry]) -> Table:
+    """The table with its violations, if there are any, and with its footnotes."""
+    header, rows = list(table.header), [list(row) for row in table.rows]
+    if column:
+        header.insert(place, "Violations")
+        for row, entry in zip(rows, column, strict=True):
+            row.insert(place, entry)
+    return table._replace(header=header, rows=rows, notes=[*table.notes, *footnotes(rows)])
+
+
+def _mean_tables(summaries: dict[ProblemGroup, list[Row]]) -> list[Table]:
+    first = next(iter(summaries))
+    rows = {(row["problem"], row["algorithm"]): row for each in summaries.values() for row in each}
+
+    def note(places: list[Place]) -> str:
+        runs = _span([rows[place]["runs"] for place in places])
+        text = "A single run." if runs == "1" else f"Mean ± standard error of {runs} runs."
+        text += f" Protocol: {first.protocol}."
+        free = [count for place in places if (count := rows[place]["free_evaluations"]) >= 0]
+        return f"{text} Free evaluations per run: {_span(free)}." if any(free) else text
+
+    entries = {contest.problem: _mean_entries(contest, summaries[contest]) for contest in summaries}
+    for contest, own in summaries.items():
+        named = entries[contest.problem]
+        for row, share in zip(own, _violations(own) * (contest.measure != "violation_share"), strict=False):
+            named[row["algorithm"]] = with_violations(named[row["algorithm"]], share.text)
+    return crossings(first.caption, entries, note)
+
+
+def mean_tables(summaries: dict[ProblemGroup, list[Row]]) -> list[Table]:
+    """The means. No table mixes protocols or measures."""
+    alike: dict[tuple[str, str], dict[ProblemGroup, list[Row]]] = collections.defaultdict(dict)
+    for contest, rows in summaries.items():
+        alike[contest.caption, contest.protocol][contest] = rows
+    return [table for group in alike.values() for table in _mean_tables(group)]
+
+
+def spread_tables(summaries: dict[ProblemGroup, list[Row]]) -> list[Table]:
+    """For each algorithm, the table that the CEC competitions ask for."""
+    groups: dict[tuple[str, str, str], list[tuple[Row, list[Entry]]]] = collections.defaultdict(list)
+    for contest, rows in summaries.items():
+        needed = formats.apart(row["mean"] for row in rows)
+        for row in rows if contest.sign else ():
+            names = *("min", "max")[:: contest.sign], "mean", "median"
+            least = needed(row["mean"], max(formats.digits(row["mean"], row["std"]), 4))
+            texts = *formats.numbers([row[name] for name in names], least), formats.number(row["std"], 4)
+            figures = [Entry(text) for text in (contest.problem, *texts)]
+            figures[3] = figures[3]._replace(marks=marks_of(contest, row).replace("¶", ""))
+            groups[row["algorithm"], contest.caption, contest.protocol].append((row, figures))
+    header = "Problem", "Best", "Worst", "Mean", "Median", "Standard deviation"
+    return [
+        _with_column(
+            Table(
+                numbered(f"Runs of {algorithm}", index, len(parts)),
+                header,
+                [figures for _, figures in part],
+                [f"{caption}. Protocol: {protocol}."],
+            ),
+            len(header),
+            _violations([row for row, _ in part]),
+        )
+        for (algorithm, caption, protocol), lines in groups.items()
+        if len(lines) > 1
+        for parts in [even_parts(lines, MAX_ROWS)]
+        for index, part in enumerate(parts)
+    ]
+
+
+def _record(row: Row) -> str:
+    return f"{row['wins']} / {row['losses']} / {row['ties']}"
+
+
+def shared_runs_of(ranking: Ranking) -> str:
+    """A sentence, if the ranking leaves out some runs."""
+    runs = f"{_span(ranking.runs)}{' per problem' * (len(ranking.runs) > 1)}"
+    return f"Only the runs that all these algorithms have: {runs}." * ranking.left_out
+
+
+def rank_table(ranking: Ranking) -> Table:
+    rows = ranking.rows()
+    needed = formats.apart(row["mean_rank"] for row in rows)
+    body = [
+        [
+            row["algorithm"],
+            formats.number(row["mean_rank"], needed(row["mean_rank"], len(str(int(row["mean_rank"]))) + 2)),
+            _record(row) * bool(index),
+            formats.p_value(row["p_holm"]),
+        ]
+        for index, row in enumerate(rows)
+    ]
+    measures = ", ".join(dict.fromkeys(contest.caption for contest in ranking.contests))
+    friedman = formats.p_value(rows[0]["p_friedman"])
+    note = (
+        f"{measures}. Protocol: {ranking.contests[0].protocol}. "
+        f"Friedman test: p {friedman if '<' in friedman else f'= {friedman}'}. "
+        "Wins and p are against the first algorithm (sign test, Holm's correction over all pairs)."
+    )
+    header = "Algorithm", "Mean rank", "Wins / losses / ties", "p"
+    first = any(contest.violations_first for contest in ranking.contests)
+    notes = list(filter(None, [note, shared_runs_of(ranking), VIOLATIONS_FIRST * first]))
+    table = Table(f"Ranks over {ranking.scope}", header, [list(map(Entry, row)) for row in body], notes)
+    return _with_column(table, 2, _violations(rows))
+
+
+def detail_table(contest: ProblemGroup, summaries: list[Row], tests: list[Row]) -> Table:
+    """All about one problem, best algorithm first."""
+    outcomes = {test["algorithm"]: test for test in tests}
+    named, means = {row["algorithm"]: row for row in summaries}, _mean_entries(contest, summaries)
+    summaries = [named[cell.algorithm] for cell in contest.in_order(contest.cells)]
+    needed = {name: formats.apart(row[name] for row in summaries) for name in ("mean", "median")}
+    header = ["Algorithm", "Runs", "Mean ± s.e.", "95% interval", "Median", "Free evaluations"]
+    rows = []
+    for row in summaries:
+        digits = needed["mean"](row["mean"], formats.digits(row["mean"], row["standard_error"]))
+        low, high = formats.numbers([row["ci_low"], row["ci_high"]], digits)
+        median = formats.number(row["median"], needed["median"](row["median"], digits))
+        free = row["free_evaluations"]
+        texts = [low if low == formats.MISSING else f"{low} to {high}", median, _span([free]) * (free >= 0)]
+        if test := outcomes.get(row["algorithm"]):
+            texts += [_record(test), f"{test['effect_size']:.2f}", formats.p_value(test["p_holm"])]
+        elif tests:
+            texts += ["", "", ""]
+        runs = f"{row['runs'] - row['missing']} of {row['runs']}" if row["missing"] else str(row["runs"])
+        rows.append([Entry(row["algorithm"]), Entry(runs), means[row["algorithm"]], *map(Entry, texts)])
+    note = f"Protocol: {contest.protocol}."
+    if (charged := summaries[0]["evaluations"]) > 0:
+        note += f" {charged:,.0f} charged evaluations per run."
+    if tests:
+        header += ["Wins / losses / ties", "Effect size", "p"]
+        note += (
+            f" The last three columns are against {tests[0]['baseline']}. The effect size is the chance that"
+            " a run beats one of that algorithm; p is from the signed-rank test, with Holm's correction"
+            " over all pairs."
+        )
+    return _with_column(Table(contest.caption, header, rows, [note]), 3, _violations(summaries))

@@ -1,0 +1,1 @@
+"""Many runs: blocks of them, compiled for a device and spread over its threads."""

@@ -1,0 +1,151 @@
+"""Keeping compiled programs on disk, from one process to the next."""
+
+import contextlib
+import importlib
+import os
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from benchmarks_jax.options import fields
+
+_MEGABYTES = 1000
+
+
+def _folder() -> Path | None:
+    """DYNOPT_CACHE_DIR, by default the user's cache folder; None if it is "off" or cannot be made."""
+    import platformdirs
+
+    chosen = os.environ.get("DYNOPT_CACHE_DIR", platformdirs.user_cache_dir("dynopt-jax", appauthor=False))
+    if chosen.strip().lower() in ("", "off"):
+        return None
+    try:
+        folder = Path(chosen).expanduser()
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)  # what it holds gets executed
+    except (OSError, RuntimeError):
+        return None
+    return folder
+
+
+def _files(folder: Path) -> Iterator[Path]:
+    """The programs, and the kernels and tuning results that XLA keeps for a GPU. Nothing else is ours."""
+    yield from folder.glob("*-cache")
+    for path in folder.glob("xla_gpu_*"):
+        if not path.is_dir():
+            yield path
+        elif not path.is_symlink():
+            yield from (Path(parent, name) for parent, _, names in os.walk(path) for name in names)
+
+
+def _prune(folder: Path, megabytes: float) -> None:
+    """Delete the files that were used longest ago. JAX's own limit fails on entries made without one."""
+    entries = []
+    for path in _files(folder):
+        with contextlib.suppress(OSError):  # another process may be at it too
+            status = path.stat()
+            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    room = megabytes * 1e6
+    for _, size, path in sorted(entries, reverse=True):
+        room -= size
+        if room < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+class _Shared:
+    """A change to the whole process, which the first thread to enter makes and the last to leave undoes."""
+
+    def __init__(self, change: Callable[..., contextlib.AbstractContextManager[None]]) -> None:
+        self._change, self._undo = change, contextlib.ExitStack()
+        self._lock, self._users = threading.Lock(), 0
+
+    @contextlib.contextmanager
+    def __call__(self, *arguments: Any) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(self._change(*arguments))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._undo.close()
+
+
+def _dropping_on_failure(access: Callable[..., Any], nothing: Any) -> Callable[..., Any]:
+    import jax
+
+    def guarded(cache_key: str, *arguments: Any, **options: Any) -> Any:
+        try:
+            return access(cache_key, *arguments, **options)
+        except Exception:  # from the disk, from one of two decompressors, or from XLA
+            if jax.config.values.get("jax_raise_persistent_cache_errors"):
+                raise
+            if folder := jax.config.values["jax_compilation_cache_dir"]:
+                with contextlib.suppress(OSError):
+                    Path(folder, f"{cache_key}-cache").unlink()
+            return nothing
+
+    return guarded
+
+
+@_Shared
+@contextlib.contextmanager
+def dropping_bad_entries() -> Iterator[None]:
+    """Within it an entry that cannot be read or written is deleted, and costs only one compilation.
+
+    JAX itself warns, and never writes over an entry. It has no hook for this, and its warning does not name
+    the file. Should it move these two functions, the warning is back and nothing else changes.
+    """
+    module = None
+    with contextlib.suppress(ImportError):
+        module = importlib.import_module("jax._src.compilation_cache")
+    with contextlib.ExitStack() as stack:
+        for name, nothing in ("get_executable_and_time", (None, None)), ("put_executable_and_time", None):
+            if access := getattr(module, name, None):
+                stack.callback(setattr, module, name, access)
+                setattr(module, name, _dropping_on_failure(access, nothing))
+        yield
+
+
+@_Shared
+@contextlib.contextmanager
+def _caching_in(folder: Path) -> Iterator[None]:
+    import jax
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+    def apply(settings: dict[str, object]) -> None:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        reset_cache()  # JAX settles on a cache at its first compilation
+
+    ours: dict[str, object] = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+        "jax_persistent_cache_min_entry_size_bytes": -1,
+    }
+    theirs = {name: getattr(jax.config, name) for name in ours}
+    try:
+        apply(ours)
+        yield
+    finally:
+        apply(theirs)
+
+
+@contextlib.contextmanager
+def compile_cache() -> Iterator[None]:
+    """Within it JAX uses the cache, on all threads. Once all have left, its settings are as before."""
+    limit = fields.check(
+        "DYNOPT_CACHE_MB", fields.NonNegative, os.environ.get("DYNOPT_CACHE_MB") or _MEGABYTES
+    )
+    if (folder := _folder()) is None:
+        yield
+        return
+    try:
+        with dropping_bad_entries(), _caching_in(folder):
+            yield
+    finally:
+        _prune(folder, limit)

@@ -1,0 +1,171 @@
+"""Many runs of many cells: blocks of them on every core or device."""
+
+import functools
+import itertools
+import queue
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from dynopt_jax.engine.blocks import backends, placement
+from dynopt_jax.engine.blocks.program import Lane, Program, ProgramKey, program_for
+from dynopt_jax.engine.blocks.schedule import Schedule
+from dynopt_jax.engine.blocks.stopwatch import Stopwatch
+from dynopt_jax.engine.cell import Block, Cell
+from dynopt_jax.engine.scope import scope
+from dynopt_jax.engine.step.measures import summarize
+from dynopt_jax.engine.step.records import Point
+from dynopt_jax.engine.step.rules import Run
+from dynopt_jax.engine.step.trajectories import Collector
+from dynopt_jax.engine.tracing import MAX_RUN_BYTES, Traced
+
+Job = tuple[Traced, Any]  # a cell, and the numbers of the runs to compute
+
+
+def _by_devices(jobs: Sequence[Job]) -> dict[tuple[Any, ...], list[Job]]:
+    """An accelerator would only wait for a cell that calls Python."""
+    usual, host = tuple(placement.devices()), tuple(placement.host_devices())
+    groups: dict[tuple[Any, ...], list[Job]] = {}
+    for traced, runs in jobs:
+        groups.setdefault(host if traced.calls_python else usual, []).append((traced, runs))
+    return groups
+
+
+def _per_thread(devices: Sequence[Any]) -> list[Any]:
+    """A thread for each core, or two for each accelerator, so that one compiles while the other runs."""
+    count = max(backends.CORES, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    return list(itertools.islice(itertools.cycle(devices), count))
+
+
+def execute(
+    jobs: Sequence[Job],
+    on_block: Callable[[Cell, Block], None],
+    stopwatch: Stopwatch,
+    *,
+    on_progress: Callable[[float], None] = lambda runs: None,
+    workers: int | None = None,
+) -> None:
+    """Compute the runs. An exception, Ctrl-C included, stops each thread after its stretch or compilation.
+
+    Args:
+        on_block: gets finished runs of one cell at a time, in any order, on the calling thread. With
+            trajectories, the thread that computed them waits for it, so that they do not pile up.
+        on_progress: gets the runs' worth of work done since its last call, on a worker thread.
+        workers: at most this many threads for each kind of device.
+    """
+    schedules = {devices: Schedule(own, devices[0]) for devices, own in _by_devices(jobs).items()}
+    news = queue.SimpleQueue[tuple[Cell, Block, threading.Event] | Future[None]]()
+
+    def hand_over(schedule: Schedule, cell: Cell, block: Block) -> None:
+        news.put((cell, block, taken := threading.Event()))
+        while cell.trajectories and not (schedule.stopped or taken.wait(0.1)):
+            pass
+
+    def work(schedule: Schedule, device: Any) -> None:
+        while lanes := schedule.take():
+            traced = lanes[0].traced
+            blueprint = ProgramKey.of(traced, schedule.size(traced), device, len(lanes))
+            with stopwatch.doing("compile"):
+                program, compiled = program_for(blueprint, lanes[0])
+            if compiled:
+                stopwatch.count_compilation()
+            schedule.compiled(traced)
+            with placement.lock_of(device), stopwatch.doing("run"):
+                if not schedule.stopped:
+                    _compute(program, lanes, schedule, functools.partial(hand_over, schedule), on_progress)
+            schedule.finished(traced)
+
+    def goes_on() -> bool:
+        """Take one piece of news; False if it is a thread's end."""
+        if isinstance(item := news.get(), Future):
+            item.result()
+            return False
+        cell, block, taken = item
+        on_block(cell, block)
+        taken.set()
+        return True
+
+    threads = [(schedules[group], device) for group in schedules for device in _per_thread(group)[:workers]]
+    with ThreadPoolExecutor(len(threads) or 1) as pool:
+        try:
+            for thread in threads:
+                pool.submit(work, *thread).add_done_callback(news.put)
+            working = len(threads)
+            while working:
+                working -= not goes_on()
+        finally:
+            for schedule in schedules.values():
+                schedule.stop()
+
+
+def _compute(
+    program: Program,
+    lanes: list[Lane],
+    schedule: Schedule,
+    on_block: Callable[[Cell, Block], None],
+    on_progress: Callable[[float], None],
+) -> None:
+    """Report each cell's runs in a block, as soon as they have ended.
+
+    A run whose pool fills starts again with a larger one. Until then the pool's size has had no effect, so
+    the outcome is that of a pool without a limit.
+    """
+    numbers = np.array([lane.run for lane in lanes], np.int64)
+    budgets = np.array([lane.budget for lane in lanes])
+    places: dict[Traced, np.ndarray] = {
+        traced: np.flatnonzero([lane.traced is traced for lane in lanes])
+        for traced in dict.fromkeys(lane.traced for lane in lanes)
+    }
+    counted, reported, collector = np.ones(len(lanes), bool), 0.0, Collector()
+
+    def report(traced: Traced, own: np.ndarray, outcome: Run) -> None:
+        rows, cell = jax.tree.map(lambda leaf: leaf[own], outcome), traced.cell
+        block = summarize(cell, traced.rules.protocol, numbers[own], rows)
+        on_block(cell, block._replace(trajectories=collector.pop(own)) if cell.trajectories else block)
+
+    for runs in program.stretches(lanes):
+        charged, diagnostics = program.fetch((runs.ledger.charged, runs.tally.diagnostics))
+        outcome, windows = None, program.fetch(runs.records.trajectory)
+        for traced, own in list(places.items()):
+            full = own[diagnostics["pool_full"][own] > 0] if traced.larger else own[:0]
+            if len(full) and (larger := _larger(traced)):
+                schedule.again(traced, larger, numbers[full].tolist())
+                counted[full] = False
+                places[traced] = own = own[counted[own]]
+            if windows is not None:
+                collector.add(traced.cell, windows, charged, own)
+            if (charged[own] < budgets[own]).any():
+                continue
+            del places[traced]
+            if len(own):
+                outcome = outcome or program.outcome(runs)
+                for piece in [own] if windows is None else collector.pieces(own):
+                    report(traced, piece, outcome)
+        done = float(np.sum(charged[: len(lanes)] / budgets, where=counted))
+        on_progress(done - reported)
+        reported = done
+        if not places or schedule.stopped:
+            return
+
+
+def _larger(traced: Traced) -> Traced | None:
+    """The cell with its next pool, unless that would take too much memory."""
+    assert traced.larger is not None
+    larger = traced.larger()
+    return larger if larger.bytes_per_run <= MAX_RUN_BYTES else None
+
+
+def run_alone(traced: Traced, *, stepwise: bool) -> Iterator[tuple[int, Point]]:
+    """The evaluations and the best point of run 0, after each stretch or each step. The caller ends it."""
+    lane = Lane(traced, 0)
+    with scope(traced.cell.precision):
+        program, _ = program_for(ProgramKey.of(traced, 1, placement.host_devices()[0]), lane)
+    for runs in program.stretches([lane], 1) if stepwise else program.stretches([lane]):
+        charged, best = jax.tree.map(
+            lambda leaf: leaf[0], program.fetch((runs.ledger.charged, runs.records.best))
+        )
+        yield int(charged), best

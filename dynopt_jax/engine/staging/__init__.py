@@ -1,0 +1,1 @@
+"""Tracing a function once, and telling one trace from another."""

@@ -1,0 +1,1 @@
+"""One run: its step, its clock and its measures."""

@@ -1,0 +1,91 @@
+"""One-line errors for a user's problem or algorithm that breaks its contract."""
+
+import logging
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from benchmarks_jax.options.bounds import check_bounds
+from benchmarks_jax.options.fields import is_traced
+from benchmarks_jax.problem import Problem
+from dynopt_jax.core.contracts import Algorithm, Batch
+
+_COLUMNS = ("algorithm", "problem", "run", "changes", "upkeep", "black_box", "evaluations")
+_MEASURES = ("offline_", "best_error_", "best_value_before", "free_evaluations", "penalized_evaluations")
+# Version 0.1 had none of these, so an algorithm that was written for it may use their names.
+_LATER_MEASURES = (
+    *("online_error", "online_performance", "recommended_error", "recommended_performance"),
+    *("violation_share", "absolute_recovery_rate", "constraint_queries"),
+)
+_log = logging.getLogger(__name__)
+
+
+def require_box(problem: Problem) -> None:
+    if is_traced(*jax.tree.leaves((problem.box, problem.start))):
+        return
+    try:
+        (lower, upper), (first, last) = check_bounds(*problem.box), check_bounds(*problem.start)
+    except ValueError as error:
+        raise ValueError(f"{problem.name}: in its box or start region, {error}") from None
+    limits = zip(lower, first, last, upper, strict=False)
+    if len(first) != len(lower) or (problem.bounded and any(a > b or c > d for a, b, c, d in limits)):
+        raise ValueError(f"{problem.name}: the start region must lie in the box")
+
+
+def evaluation(problem: Problem, environment: Any, x: Array) -> tuple[Array, Array]:
+    """The value () and the constraints (C,) of a point, also from a problem that returns a bare number."""
+    result: Any = problem.evaluate_in(environment, x)
+    value, constraints = result if isinstance(result, tuple) and len(result) == 2 else (result, ())
+    if not isinstance(value, Array | int | float) or jnp.size(value) != 1:
+        got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        raise TypeError(f"{problem.name}: evaluate must return one number or an Evaluation, got {got}")
+    return jnp.asarray(value, float).reshape(()), jnp.asarray(constraints, float).reshape(-1)
+
+
+def require_batch(algorithm: Algorithm, asked: Any, dimension: int) -> None:
+    if not (isinstance(asked, tuple) and len(asked) == 2 and isinstance(asked[0], Batch)):
+        raise TypeError(f"{algorithm.name}: ask must return (Batch.of(points), state)")
+    points, active, upkeep = map(jnp.asarray, asked[0])
+    try:
+        chex.assert_shape(points, (None, dimension))
+        chex.assert_axis_dimension_gt(points, 0, 0)
+        chex.assert_shape([active, upkeep], points.shape[:1])
+    except AssertionError:
+        raise ValueError(
+            f"{algorithm.name}: ask must give points (W, {dimension}) and masks (W,), "
+            f"got {points.shape} and {active.shape}"
+        ) from None
+
+
+def require_shape(algorithm: Algorithm, method: str, array: Array, shape: tuple[int, ...]) -> None:
+    if array.shape != shape:
+        raise ValueError(f"{algorithm.name}: {method} must give shape {shape} or None, got {array.shape}")
+
+
+def require_diagnostics(algorithm: Algorithm, diagnostics: dict[str, Any]) -> None:
+    for name, reading in diagnostics.items():
+        if name in _COLUMNS or name.startswith(_MEASURES):
+            raise ValueError(f"{algorithm.name}: the diagnostic {name!r} has the name of a column of results")
+        if name in _LATER_MEASURES:
+            _log.warning(
+                "%s: the diagnostic %r hides the measure of that name; rename it", algorithm.name, name
+            )
+        if jnp.shape(reading):
+            raise ValueError(f"{algorithm.name}: the diagnostic {name!r} must be one number")
+
+
+def require_stable(algorithm: Algorithm, before: Any, after: Any) -> None:
+    if len({jax.tree.structure(before), jax.tree.structure(after)}) > 1:
+        raise TypeError(
+            f"{algorithm.name}: ask and tell must return a state with the structure that init gave"
+        )
+    for (path, old), new in zip(jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True):
+        if (old.shape, old.dtype) != (new.shape, new.dtype):
+            raise TypeError(
+                f"{algorithm.name}: a step changes state{jax.tree_util.keystr(path)} from "
+                f"{old.dtype}{list(old.shape)} to {new.dtype}{list(new.shape)}; shapes and dtypes must stay "
+                "as init made them"
+            )

@@ -1,0 +1,1 @@
+"""What users write: study files and published figures."""

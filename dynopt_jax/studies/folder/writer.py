@@ -1,0 +1,223 @@
+"""Keeping a study's finished runs: in memory, or also in a folder that a later command resumes."""
+
+import contextlib
+import json
+import logging
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dynopt_jax.core.disk import PARTIAL, replacing
+from dynopt_jax.core.results import Results
+from dynopt_jax.studies.folder.blocks import METRIC, Arrays, Stored, block_files, read_block, write_block
+from dynopt_jax.studies.folder.gathering import Gathered, measures_of, runs_in
+from dynopt_jax.studies.folder.listed import Listed, row_count
+from dynopt_jax.studies.folder.load import FILES, FORMAT
+from dynopt_jax.studies.folder.locking import locked
+from dynopt_jax.studies.folder.recognizing import provenance, recognize
+from dynopt_jax.studies.folder.resuming import (
+    Record,
+    earlier_manifest,
+    merged_cells,
+    require_settings,
+    runs_to_hold,
+    split_by_runs,
+    still_planned,
+)
+from dynopt_jax.studies.folder.tables import Measured, write_tables
+
+if TYPE_CHECKING:
+    from dynopt_jax.studies.plan import Study
+
+_SAVE_SECONDS = 2.0  # study.json lists every cell, so a large grid cannot afford one write per cell
+_log = logging.getLogger(__name__)
+
+
+class Writer:
+    """The finished runs of a study, in memory. `machine` has the `versions` and the `device`."""
+
+    def __init__(self, study: "Study", machine: dict[str, Any]) -> None:
+        self.study = study
+        self.records = [planned.record(study.runs) for planned in study.cells]
+        runs = np.arange(study.runs, dtype=np.int64)
+        self.gathered = {record["id"]: Gathered(runs) for record in self.records}
+        self.manifest: dict[str, Any] = {
+            "format": FORMAT,
+            "title": study.title,
+            "complete": False,
+            "runs": study.runs,
+            **study.settings,
+            **machine,
+            "timing": {"compile_seconds": 0.0, "run_seconds": 0.0, "compilations": 0},
+            "cells": self.records,
+            "published": list(study.published),
+        }
+
+    def missing(self, cell_id: str) -> np.ndarray:
+        """The numbers of the cell's runs that are still to be computed."""
+        return self.gathered[cell_id].missing()
+
+    def add(self, block: Arrays) -> None:
+        self.gathered[str(block["cell"])].add(block)
+
+    def add_timing(self, **timing: float) -> None:
+        for name in self.manifest["timing"]:
+            self.manifest["timing"][name] += timing.get(name, 0)
+
+    def results(self) -> Results:
+        """What the study asked for, which may be less than a folder holds."""
+        asked = {"complete": True, "runs": self.study.runs, "cells": self.records}
+        cells = tuple(self.gathered[record["id"]].result(record) for record in self.records)
+        return Results(cells=cells, info=self.manifest | asked)
+
+
+class FolderWriter(Writer):
+    """Also writes each block as it comes, and starts from those that the folder holds."""
+
+    def __init__(self, study: "Study", machine: dict[str, Any], folder: Path, *, here: bool) -> None:
+        earlier, traces, given = earlier_manifest(folder, study), dict[str, Any](), study
+        if earlier is not None:
+            require_settings(folder, earlier, study)
+            begun, planned = split_by_runs(folder, earlier)
+            study, traces = recognize(folder, earlier | {"cells": begun}, study)
+        super().__init__(study, machine)
+        self.folder, self._warned = folder, set[str]()
+        traces = {p.id: provenance(p, here=here) for p in study.cells if p.id not in traces} | traces
+        records = self.records
+        if earlier is not None:
+            records = merged_cells(folder, earlier | {"cells": begun}, study)
+            records += still_planned(planned, given, records)
+        self.manifest["cells"] = [
+            record | ({"trace": traces[record["id"]]} if record["id"] in traces else {}) for record in records
+        ]
+        own = (path for name in FILES for path in folder.glob(f"{name}*{PARTIAL}"))
+        for partial in (*own, *folder.glob(f"blocks/*/*.npz*{PARTIAL}")):
+            partial.unlink()
+        # Of runs that the study does not ask for, only the measures are held, for the tables.
+        self.measures: dict[str, Gathered] = {}
+        for cell_id in dict.fromkeys(record["id"] for record in records):
+            self._take_stored(cell_id)
+        stored = {cell_id: found.runs[found.present] for cell_id, found in self.measures.items()}
+        self.listed = self._read_tables(earlier, stored)
+        for record in self.manifest["cells"]:
+            self._settle_runs(record, stored[record["id"]])
+        self.manifest["runs"] = max(record["runs"] for record in self.manifest["cells"])
+        if earlier is not None:
+            self._carry_over(earlier, machine)
+        self._save_manifest()
+
+    def _take_stored(self, cell_id: str) -> None:
+        blocks = list(self._sound_blocks(cell_id))
+        runs = runs_in(blocks)
+        if asked := self.gathered.get(cell_id):
+            runs = np.union1d(runs, asked.runs)
+            for block in blocks:
+                asked.add(block)
+        self.measures[cell_id] = Gathered(runs, map(measures_of, blocks))
+
+    def _read_tables(self, earlier: dict[str, Any] | None, stored: dict[str, np.ndarray]) -> Listed:
+        records = self.records if earlier is None else earlier["cells"]
+        if earlier is not None and earlier.get("complete"):
+            counts = [len(stored.get(record["id"], ())) for record in records]
+            if counts == [record["runs"] for record in records] and sum(counts) == row_count(self.folder):
+                records = []  # the blocks have it all
+        return Listed(self.folder, records, stored)
+
+    def _settle_runs(self, record: Record, stored: np.ndarray) -> None:
+        """Set how many runs make the cell complete, and tell what the folder is left with."""
+        name, listed = f"{record['algorithm']} on {record['problem']}", self.listed.runs(record["id"])
+        known, asked = np.union1d(stored, listed), record["id"] in self.gathered
+        if asked:
+            before, record["runs"] = record["runs"], runs_to_hold(self.study.runs, known)
+            if before > record["runs"] and known.size and known[-1] >= record["runs"]:
+                self._warn_once(
+                    "%s keeps runs of %s up to number %d, with gaps; ask for %d runs to fill them",
+                    *(self.folder, name, known[-1], known[-1] + 1),
+                )
+        if np.setdiff1d(listed[listed >= (self.study.runs if asked else 0)], stored).size:
+            self._warn_once(
+                "%s lacks blocks for runs that its tables list, such as of %s. The rows are kept, but "
+                "dj.load and reports need the blocks: copy them there, or run the whole study again",
+                *(self.folder, name),
+            )
+
+    def _warn_once(self, message: str, *arguments: Any) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            _log.warning(message, *arguments)
+
+    def _sound_blocks(self, cell_id: str) -> Iterator[Stored]:
+        for path in block_files(self.folder, cell_id):
+            try:
+                yield read_block(path)
+            except ValueError as error:
+                path.replace(path.with_suffix(".damaged"))
+                _log.warning("%s; it is set aside, and its runs count as missing", error)
+
+    def _carry_over(self, earlier: dict[str, Any], machine: dict[str, Any]) -> None:
+        self.manifest |= {name: earlier[name] for name in (*machine, "timing")}
+        self.manifest |= {
+            n: self.manifest[n] or earlier.get(n, self.manifest[n]) for n in ("title", "published")
+        }
+        others = self.manifest["resumed_on"] = earlier.get("resumed_on", [])
+        known = [{name: earlier[name] for name in machine}, *others]
+        if machine not in known and any(len(self.missing(record["id"])) for record in self.records):
+            others.append(machine)
+            _log.warning(
+                "%s was begun with other versions or another device; study.json has both", self.folder
+            )
+
+    def add(self, block: Arrays) -> None:
+        write_block(self.folder, block)
+        super().add(block)
+        self.measures[str(block["cell"])].add(measures_of(block))
+
+    def add_timing(self, **timing: float) -> None:
+        super().add_timing(**timing)
+        if time.monotonic() - self.saved > _SAVE_SECONDS:
+            self._save_manifest()
+
+    def _save_manifest(self) -> None:
+        with replacing(self.folder / "study.json") as file:
+            file.write(json.dumps(self.manifest, indent=1).encode() + b"\n")
+        self.saved = time.monotonic()
+
+    def finish(self) -> None:
+        """Bring the tables and study.json up to date with the blocks."""
+        cells = []
+        for record in self.manifest["cells"]:
+            runs, columns = self.measures[record["id"]].finished()
+            cells.append(
+                Measured(record, runs, {name.removeprefix(METRIC): columns[name] for name in columns})
+            )
+        write_tables(self.folder, self.listed.joined(cells))
+        self.manifest["complete"] = all(
+            bool(np.count_nonzero(cell.runs < cell.record["runs"]) == cell.record["runs"]) for cell in cells
+        )
+        self._save_manifest()
+
+
+@contextlib.contextmanager
+def writing(
+    study: "Study", machine: dict[str, Any], folder: Path | None, *, here: bool = True
+) -> Iterator[Writer]:
+    """A writer, whose `study` has the cells under their ids in the folder.
+
+    Args:
+        here: this process computes the runs, and not a cluster.
+    """
+    if folder is None:
+        yield Writer(study, machine)
+        return
+    with locked(folder):
+        writer = FolderWriter(study, machine, folder, here=here)
+        try:
+            yield writer
+        except BaseException:
+            with contextlib.suppress(OSError):  # the first error is the one to tell
+                writer.finish()
+            raise
+        writer.finish()

@@ -1,0 +1,155 @@
+"""`dj.run`: computing what a study still lacks, here or on a cluster."""
+
+import contextlib
+import importlib.util
+import logging
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks_jax.options import fields, notices
+from benchmarks_jax.problem import Problem
+from dynopt_jax.core.contracts import Algorithm
+from dynopt_jax.core.results import Results
+from dynopt_jax.engine.blocks.compile_cache import compile_cache
+from dynopt_jax.engine.blocks.execute import execute
+from dynopt_jax.engine.blocks.stopwatch import Stopwatch
+from dynopt_jax.engine.cell import Block, Cell, Precision
+from dynopt_jax.studies.cluster.client import connect
+from dynopt_jax.studies.folder.blocks import arrays_of
+from dynopt_jax.studies.folder.writer import Writer, writing
+from dynopt_jax.studies.machine import describe_machine
+from dynopt_jax.studies.plan import DEFAULT_RUNS, PlannedCell, Study, study_of
+
+
+def run(
+    algorithm: Algorithm | str | Iterable[Algorithm | str] | Mapping[str, Algorithm | str],
+    problem: Problem | str | Iterable[Problem | str] | Mapping[str, Problem | str],
+    *,
+    runs: int = DEFAULT_RUNS,
+    seed: int = 0,
+    precision: Precision = "float64",
+    curve_points: int = 1000,
+    trajectories: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    scheduler: str | None = None,
+    cache: bool = False,
+) -> Results:
+    """Run every algorithm on every problem. The cells of the result go problem by problem.
+
+    Args:
+        algorithm, problem: a configuration or a text such as `"mpb:peaks=20"`, a list of these, or a dict
+            from labels to them.
+        runs: per cell. Run `i` of a seed meets the same landscape with every algorithm.
+        curve_points: the most samples that a run's error curve has.
+        trajectories: keep every charged evaluation.
+        out: a folder that keeps each block of runs as it finishes. Runs that it has are not computed again.
+        progress: show a bar, if there is a terminal or a notebook with ipywidgets to show it.
+        scheduler: the address of a Dask scheduler whose workers do the computing.
+        cache: keep compiled programs on disk for later processes, as the command line does.
+
+    Raises:
+        ValueError, TypeError: for a wrong name, value or folder, before anything is compiled.
+
+    >>> import dynopt_jax as dj
+    >>> dj.run("rpso", "mpb:period=100,environments=2", runs=3).metrics["evaluations"]
+    array([200, 200, 200])
+    """
+    settings = {"precision": precision, "curve_points": curve_points, "trajectories": trajectories}
+    study = study_of(algorithm, problem, runs=runs, seed=seed, **settings)
+    return run_study(study, out=out, progress=progress, scheduler=scheduler, cache=cache)
+
+
+_log = logging.getLogger(__name__)
+
+
+def run_study(
+    study: Study,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    scheduler: str | None = None,
+    cache: bool = False,
+) -> Results:
+    """Check the study, compute its missing runs, and return all that it asks for."""
+    if out == "":
+        raise ValueError("out must name a folder")
+    folder = None if out is None else Path(out).expanduser()
+    with contextlib.ExitStack() as stack:
+        stack.callback(notices.forget)
+        if fields.check("cache", bool, cache):
+            stack.enter_context(compile_cache())
+        study.check()
+        cluster = None if scheduler is None else stack.enter_context(connect(scheduler))
+        machine = cluster.describe_machine() if cluster else describe_machine()
+        writer = stack.enter_context(writing(study, machine, folder, here=cluster is None))
+        cells = {planned.id: planned for planned in writer.study.cells}.values()
+        missing = {planned: runs for planned in cells if len(runs := writer.missing(planned.id))}
+        total = study.runs * len(cells)
+        if finished := total - sum(map(len, missing.values())):
+            _log.info("%s already has %d of the %d runs", folder, finished, total)
+        advance = stack.enter_context(progress_bar(total, finished, wanted=progress))
+        (cluster.compute if cluster else _compute)(missing, writer, advance)
+    results = writer.results()
+    _warn_of_full_pools(results)
+    return results
+
+
+def _compute(
+    missing: dict[PlannedCell, np.ndarray], writer: Writer, advance: Callable[[float], None]
+) -> None:
+    ids, stopwatch = {id(planned.cell): planned.id for planned in missing}, Stopwatch()
+
+    def keep(cell: Cell, block: Block) -> None:
+        writer.add(arrays_of(block, cell, ids[id(cell)]))
+        writer.add_timing(**stopwatch.lap()._asdict())
+
+    execute(
+        [(planned.traced, runs) for planned, runs in missing.items()], keep, stopwatch, on_progress=advance
+    )
+
+
+def _warn_of_full_pools(results: Results) -> None:
+    for cell in results.cells:
+        if count := np.count_nonzero(cell.metrics.get("pool_full", np.zeros(0)) > 0):
+            _log.warning(
+                "%s on %s: the algorithm's pool was full in %d of %d runs (see pool_full), "
+                "so a larger pool may give other results",
+                cell.algorithm,
+                cell.problem,
+                count,
+                len(cell.runs),
+            )
+
+
+def _unseen(runs: float) -> None:
+    pass
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, finished: int, *, wanted: bool) -> Iterator[Callable[[float], None]]:
+    """A function that takes the runs' worth of work just done. Only a terminal or a notebook shows a bar."""
+    if not wanted or finished == total:
+        yield _unseen
+        return
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    if not (importlib.util.find_spec("ipywidgets") if console.is_jupyter else console.is_terminal):
+        yield _unseen
+        return
+    from rich import progress
+
+    columns = (
+        progress.SpinnerColumn(),
+        progress.BarColumn(),
+        progress.TextColumn("{task.completed:,.0f} of {task.total:,} runs"),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=total, completed=finished)
+        yield lambda runs: bar.advance(task, runs)
