@@ -210,12 +210,12 @@ def checked_replacement(original: "Config", passed: dict[str, Any]) -> Call | No
         raise ValueError(f"{advice} keep defaults that no longer apply; without them, {cause}") from None
     if naive is None:
         raise ValueError(f"{advice} keep defaults that do not fit the new options")
-    if stale := _stale(original, naive, right, changes):
-        raise ValueError(f"{advice} not update {', '.join(name.rstrip('_') for name in stale)}")
+    if kept := _not_updated(original, naive, right, changes):
+        raise ValueError(f"{advice} not update {', '.join(name.rstrip('_') for name in kept)}")
     return getattr(right, "_written", None)
 
 
-def _stale(original: "Config", naive: "Config", right: "Config", changes: dict[str, Any]) -> list[str]:
+def _not_updated(original: "Config", naive: "Config", right: "Config", changes: dict[str, Any]) -> list[str]:
     differences = _differences(naive, right)
     if not differences:
         return []

@@ -17,10 +17,15 @@ from benchmarks_jax.shared.family import Family
 from benchmarks_jax.shared.formulas import FORMULAS, safe_sqrt
 from benchmarks_jax.shared.motion import cut, turn_in_pairs
 
-LIMIT = 5.0
-LOWEST, HIGHEST, _SEVERITIES = (10.0, 1.0), (100.0, 10.0), (5.0, 0.5)  # of heights and widths
+Function = Literal["rotation-peaks", "sphere", "rastrigin", "griewank", "ackley", "hybrid"]
+ChangeType = Literal["small-step", "large-step", "random", "chaotic", "recurrent", "noisy-recurrent"]
+_LIMIT = 5.0
+_LOWEST, _HIGHEST, _SEVERITIES = (10.0, 1.0), (100.0, 10.0), (5.0, 0.5)  # of heights and widths
 _CYCLE, _NOISE = 12, 0.8
 _CHAOS_OF_CENTRES, _CHAOS_OF_SIZES = 3.67, 3.54
+_RANGES = {"sphere": 100.0, "rastrigin": 5.0, "weierstrass": 0.5, "griewank": 100.0, "ackley": 32.0}
+_FIRST_HEIGHT, _FIRST_WIDTH = 50.0, 5.0
+_CORNER_VALUE = 2000.0
 
 
 class Peaks(NamedTuple):
@@ -29,18 +34,24 @@ class Peaks(NamedTuple):
     first_centres: Array  # (peaks, D), those of environment 0
 
 
+class Environment(NamedTuple):
+    peaks: Peaks
+    rotations: Array | None = None  # (peaks, D, D), of a composition's parts; they never change
+    scales: Array | None = None  # (peaks,), likewise
+
+
 def _rows(*numbers: tuple[float, float]) -> Array:
     return jnp.asarray(numbers, float)[:, None]
 
 
 def _if_inside(sizes: Array, otherwise: Array) -> Array:
-    lowest, highest = _rows(LOWEST, HIGHEST)
+    lowest, highest = _rows(_LOWEST, _HIGHEST)
     return jnp.where((lowest <= sizes) & (sizes <= highest), sizes, otherwise)
 
 
 def _turned(key: Array, centres: Array, angles: Array) -> Array:
     lots = jax.random.uniform(key, centres.shape)
-    return jnp.clip(jax.vmap(turn_in_pairs)(centres, lots, angles), -LIMIT, LIMIT)
+    return jnp.clip(jax.vmap(turn_in_pairs)(centres, lots, angles), -_LIMIT, _LIMIT)
 
 
 def _small_step(key: Array, ranges: Array) -> Array:
@@ -57,7 +68,7 @@ def _random_step(key: Array, ranges: Array) -> Array:
 
 
 def _walk(step: Callable[[Array, Array], Array], instance: Array, old: Peaks, t: Array) -> Peaks:
-    (count, dimension), (lowest, highest, severity) = old.centres.shape, _rows(LOWEST, HIGHEST, _SEVERITIES)
+    (count, dimension), (lowest, highest, severity) = old.centres.shape, _rows(_LOWEST, _HIGHEST, _SEVERITIES)
     step_key, plane_key = jax.random.split(jax.random.fold_in(instance, t))
     ranges = jnp.append(highest - lowest, jnp.full(dimension // 2, 2 * jnp.pi, float))
     steps = step(step_key, jnp.tile(ranges, (count, 1)))
@@ -70,15 +81,15 @@ def _logistic(value: Array, lower: Array | float, upper: Array | float, constant
 
 
 def _chaotic(instance: Array, old: Peaks, t: Array) -> Peaks:
-    lowest, highest = _rows(LOWEST, HIGHEST)
+    lowest, highest = _rows(_LOWEST, _HIGHEST)
     return old._replace(
-        centres=_logistic(old.centres, -LIMIT, LIMIT, _CHAOS_OF_CENTRES),
+        centres=_logistic(old.centres, -_LIMIT, _LIMIT, _CHAOS_OF_CENTRES),
         sizes=_logistic(old.sizes, lowest, highest, _CHAOS_OF_SIZES),
     )
 
 
 def _recurrent(noise: float, instance: Array, old: Peaks, t: Array) -> Peaks:
-    (count, dimension), (lowest, highest) = old.centres.shape, _rows(LOWEST, HIGHEST)
+    (count, dimension), (lowest, highest) = old.centres.shape, _rows(_LOWEST, _HIGHEST)
     phase = (t - 1) % _CYCLE
     noises = noise * jax.random.normal(jax.random.split(jax.random.fold_in(instance, t))[0], (2 * count + 1,))
     turns = jnp.asarray(phase, float) / _CYCLE + jnp.arange(count, dtype=float)[:, None] / count
@@ -91,7 +102,7 @@ def _recurrent(noise: float, instance: Array, old: Peaks, t: Array) -> Peaks:
     return old._replace(centres=centres, sizes=_if_inside(sizes + noises[1:].reshape(count, 2), sizes))
 
 
-CHANGES: dict[str, Callable[[Array, Peaks, Array], Peaks]] = {
+_CHANGES: dict[str, Callable[[Array, Peaks, Array], Peaks]] = {
     "small-step": functools.partial(_walk, _small_step),
     "large-step": functools.partial(_walk, _large_step),
     "random": functools.partial(_walk, _random_step),
@@ -99,19 +110,6 @@ CHANGES: dict[str, Callable[[Array, Peaks, Array], Peaks]] = {
     "recurrent": functools.partial(_recurrent, 0.0),
     "noisy-recurrent": functools.partial(_recurrent, _NOISE),
 }
-
-
-Function = Literal["rotation-peaks", "sphere", "rastrigin", "griewank", "ackley", "hybrid"]
-ChangeType = Literal["small-step", "large-step", "random", "chaotic", "recurrent", "noisy-recurrent"]
-_RANGES = {"sphere": 100.0, "rastrigin": 5.0, "weierstrass": 0.5, "griewank": 100.0, "ackley": 32.0}
-_FIRST_HEIGHT, _FIRST_WIDTH = 50.0, 5.0
-_CORNER_VALUE = 2000.0
-
-
-class Environment(NamedTuple):
-    peaks: Peaks
-    rotations: Array | None = None  # (peaks, D, D), of a composition's parts; they never change
-    scales: Array | None = None  # (peaks,), likewise
 
 
 class GDBG(Family):
@@ -157,14 +155,14 @@ class GDBG(Family):
 
     @property
     def box(self) -> Box:
-        return Box.cube(-LIMIT, LIMIT, self.dimension)
+        return Box.cube(-_LIMIT, _LIMIT, self.dimension)
 
     def _parts(self, rotations: Array, offsets: Array) -> Array:
         """Each f_i(z_i) (peaks,), at the `offsets` (peaks, D) from the centres."""
         names: list[str] = [self.function] * self.peaks
         if self.function == "hybrid":
             names = [*_RANGES, *_RANGES, *["sphere"] * self.peaks][: self.peaks]
-        shares = jnp.clip(jnp.sum(rotations * offsets[:, None], axis=2) / LIMIT, -1, 1)
+        shares = jnp.clip(jnp.sum(rotations * offsets[:, None], axis=2) / _LIMIT, -1, 1)
         rows = {name: np.flatnonzero(np.array(names) == name) for name in dict.fromkeys(names)}
         values = [
             jax.vmap(FORMULAS[name].function)(_RANGES[name] * shares[own]) for name, own in rows.items()
@@ -175,20 +173,20 @@ class GDBG(Family):
         size = self.dimension
         draws = jax.random.uniform(jax.random.fold_in(instance, 0), (self.peaks, 2 * size + 1 + size // 2))
         centres, height, lots, angles = cut(draws, size, 1, size)
-        centres = LIMIT * (2 * centres - 1)
+        centres = _LIMIT * (2 * centres - 1)
         # Under the logistic map, heights that started equal would stay so.
         chaotic = self._position("change_type") == self._names("change_type").index("chaotic")
-        heights = jnp.where(chaotic, LOWEST[0] + (HIGHEST[0] - LOWEST[0]) * height, _FIRST_HEIGHT)
+        heights = jnp.where(chaotic, _LOWEST[0] + (_HIGHEST[0] - _LOWEST[0]) * height, _FIRST_HEIGHT)
         peaks = Peaks(centres, jnp.hstack([heights, jnp.full_like(heights, _FIRST_WIDTH)]), centres)
         if self.maximize:
             return Environment(peaks)
         rotation = jax.vmap(turn_in_pairs, (0, None, None), 1)
         rotations = jax.vmap(rotation, (None, None, 0))(jnp.eye(size), lots[0], 2 * jnp.pi * angles)
-        corners = self._parts(rotations, jnp.full_like(centres, LIMIT))
+        corners = self._parts(rotations, jnp.full_like(centres, _LIMIT))
         return Environment(peaks, rotations, _CORNER_VALUE / corners)
 
     def next_environment(self, instance: Array, environment: Environment, t: Array) -> Environment:
-        return environment._replace(peaks=self._call("change_type", CHANGES, instance, environment.peaks, t))
+        return environment._replace(peaks=self._call("change_type", _CHANGES, instance, environment.peaks, t))
 
     def evaluate_in(self, environment: Environment, x: Array) -> Evaluation:
         (centres, sizes, _), rotations, scales = environment

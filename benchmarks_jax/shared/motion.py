@@ -1,4 +1,4 @@
-"""How landscapes move: random walks between limits, and rotations."""
+"""How landscapes move: random walks between limits, the checks of those limits, and rotations."""
 
 import jax
 import jax.numpy as jnp
@@ -68,9 +68,6 @@ def warn_of_clipping(problem: Problem, cause: str) -> None:
     )
 
 
-_SQUARE = "(n,n)->(n,n)"
-
-
 def all_planes(dimension: int) -> Array:
     """The pairs (i, j) with i < j, in order: (D (D - 1) / 2, 2)."""
     return jnp.asarray(np.stack(np.triu_indices(dimension, 1), axis=1), jnp.int32)
@@ -100,7 +97,7 @@ def orthogonal_factor(matrices: Array) -> Array:
     return jax.lax.platform_dependent(
         varying(matrices),
         cpu=lambda given: jnp.linalg.qr(given)[0],
-        default=jnp.vectorize(_householder, signature=_SQUARE),
+        default=jnp.vectorize(_householder, signature="(n,n)->(n,n)"),
     )
 
 

@@ -59,7 +59,7 @@ class ProblemGroup:
         return words(self.measure) + ("", " (lower is better)", " (higher is better)")[self.sign]
 
     @functools.cached_property
-    def contenders(self) -> list[CellResult]:
+    def ranked_cells(self) -> list[CellResult]:
         """The cells that take part in tests and rankings, best first."""
         cells = [cell for cell in self.cells if cell.black_box and self.measure in cell.metrics]
         return self.in_order(cells) if self.sign else []
@@ -98,14 +98,14 @@ class ProblemGroup:
         values, shares = self.values(cell), np.zeros(len(cell.runs))
         failed = np.isnan(values)
         if self.violations_first:
-            shares = np.nan_to_num(self._offences(cell))
+            shares = np.nan_to_num(self._violation_shares(cell))
             values = self._without_gain(cell, values, shares)
             failed |= np.isnan(values) | (shares == 1)
         order = np.argsort(cell.runs)
         parts = (np.where(failed, np.inf, part)[order] for part in (shares, (self.sign or 1) * values))
         return Scores(np.asarray(cell.runs, np.int64)[order], *parts)
 
-    def _offences(self, cell: CellResult) -> np.ndarray:
+    def _violation_shares(self, cell: CellResult) -> np.ndarray:
         """A search may try infeasible points freely. It is at fault only while it has no feasible one."""
         if self.measure in _ONLINE or cell._is_plant:
             return finite_values(cell, "violation_share")
@@ -172,8 +172,8 @@ def _measure_for(cells: list[CellResult], wanted: str | None) -> str:
     return next((name for name in names if any(name in cell.metrics for cell in cells)), names[0])
 
 
-def contests(results: Results, measure: str | None = None) -> list[ProblemGroup]:
-    """The contests of a study, in its order.
+def problem_groups(results: Results, measure: str | None = None) -> list[ProblemGroup]:
+    """The groups of a study, in its order.
 
     The default measure is the one with the most published figures; without any, the offline error,
     the final error on a problem that never changes, and the online error on one that changes at every
@@ -192,30 +192,30 @@ def contests(results: Results, measure: str | None = None) -> list[ProblemGroup]
         if _COUNTERPARTS.get(measure) not in known:
             measure = match(measure, known, "measure")
 
-    groups = collections.defaultdict(list)
+    by_problem = collections.defaultdict(list)
     for cell in cells:
         config = json.dumps(cell.problem_config, sort_keys=True, default=str)
-        groups[cell.problem, protocol_of(cell), config].append(cell)
-    uses = collections.Counter(label for label, _, _ in groups)
+        by_problem[cell.problem, protocol_of(cell), config].append(cell)
+    uses = collections.Counter(label for label, _, _ in by_problem)
     seen: collections.Counter[str] = collections.Counter()
     found = []
-    for (label, _, _), group in groups.items():
-        algorithm, count = collections.Counter(cell.algorithm for cell in group).most_common(1)[0]
+    for (label, _, _), own in by_problem.items():
+        algorithm, count = collections.Counter(cell.algorithm for cell in own).most_common(1)[0]
         if count > 1:
             raise ValueError(
                 f"{count} cells are labelled {algorithm!r} on {label!r}; give each its own label"
             )
         seen[label] += 1
         title = label if uses[label] == 1 else f"{label} ({seen[label]})"
-        found.append(ProblemGroup(title, _measure_for(group, measure), tuple(group)))
+        found.append(ProblemGroup(title, _measure_for(own, measure), tuple(own)))
     return found
 
 
-def one_contest(results: Results, problem: object, measure: str | None) -> ProblemGroup:
-    """The contest on `problem`, which may be None if there is only one."""
-    found = contests(results, measure)
-    chosen = [contest for contest in found if problem is None or contest.problem == str(problem)]
+def one_group(results: Results, problem: object, measure: str | None) -> ProblemGroup:
+    """The group on `problem`, which may be None if there is only one."""
+    found = problem_groups(results, measure)
+    chosen = [group for group in found if problem is None or group.problem == str(problem)]
     if len(chosen) != 1:
-        labels = "; ".join(contest.problem for contest in found[:10]) + ("; ..." if len(found) > 10 else "")
+        labels = "; ".join(group.problem for group in found[:10]) + ("; ..." if len(found) > 10 else "")
         raise ValueError(f"problem must be one of {labels}; got {problem!r}")
     return chosen[0]

@@ -12,9 +12,9 @@ from dynopt_jax.core.results import CellResult
 MAX_LINES = 8
 
 
-class Point(NamedTuple):
+class SweepPoint(NamedTuple):
     setting: Any
-    contest: ProblemGroup
+    group: ProblemGroup
     cell: CellResult
 
 
@@ -23,7 +23,7 @@ class Line(NamedTuple):
 
     algorithm: str
     problem: str
-    points: list[Point]
+    points: list[SweepPoint]
 
 
 class Sweep(NamedTuple):
@@ -62,12 +62,12 @@ def _written(cell: CellResult, side: str) -> set[str] | None:
     return set(re.findall(r"[:,](\w+)=", label)) if label == name or label.startswith(f"{name}:") else None
 
 
-def _in_one_measure(points: list[Point]) -> list[Point]:
+def _in_one_measure(points: list[SweepPoint]) -> list[SweepPoint]:
     """The default measure follows the problem, so it may change along a line, as at a period of 1."""
-    own = [point.contest.measure for point in points]
+    own = [point.group.measure for point in points]
     measure = max(own, key=lambda name: (sum(name in p.cell.metrics for p in points), own.count(name)))
     return [
-        point._replace(contest=dataclasses.replace(point.contest, measure=measure))
+        point._replace(group=dataclasses.replace(point.group, measure=measure))
         for point in points
         if measure in point.cell.metrics
     ]
@@ -85,13 +85,13 @@ def _sweeps_of(side: str, name: str, members: list[tuple[ProblemGroup, CellResul
         varied = [option for option in varied if mentioned.intersection(option.split("."))]
     for option in varied:
         others = [other for other in varied if other != option]
-        groups = collections.defaultdict(list)
-        for (contest, cell), config in zip(members, configs, strict=True):
+        by_line = collections.defaultdict(list)
+        for (group, cell), config in zip(members, configs, strict=True):
             if option in config:
-                partner = contest.problem if side == "algorithm" else cell.algorithm
+                partner = group.problem if side == "algorithm" else cell.algorithm
                 fixed = tuple((other, config[other]) for other in others if other in config)
-                groups[partner, fixed].append(Point(config[option], contest, cell))
-        alike = {key: _in_one_measure(points) for key, points in groups.items()}
+                by_line[partner, fixed].append(SweepPoint(config[option], group, cell))
+        alike = {key: _in_one_measure(points) for key, points in by_line.items()}
         kept = {key: points for key, points in alike.items() if len({p.setting for p in points}) > 1}
         telling = {other for other in others if len({dict(fixed).get(other) for _, fixed in kept}) > 1}
         lines = []
@@ -110,10 +110,10 @@ def sweeps(found: list[ProblemGroup]) -> list[Sweep]:
     """Every sweep of a study, one for each option of each named algorithm or problem."""
     families = collections.defaultdict(list)
     for side in ("algorithm", "problem"):
-        for contest in found:
-            for cell in contest.cells:
-                if contest.measure in cell.metrics:
-                    families[side, str(getattr(cell, f"{side}_config").get("name"))].append((contest, cell))
+        for group in found:
+            for cell in group.cells:
+                if group.measure in cell.metrics:
+                    families[side, str(getattr(cell, f"{side}_config").get("name"))].append((group, cell))
     return [sweep for (side, name), members in families.items() for sweep in _sweeps_of(side, name, members)]
 
 
@@ -121,16 +121,16 @@ def panels(sweep: Sweep) -> list[Sweep]:
     """A sweep cut into readable plots, each with one measure and one protocol."""
     alike = collections.defaultdict(list)
     for line in sweep.lines:
-        contest = line.points[0].contest
-        alike[contest.caption, contest.protocol].append(line)
-    groups = []
+        group = line.points[0].group
+        alike[group.caption, group.protocol].append(line)
+    parts = []
     for lines in alike.values():
         problems = dict.fromkeys(line.problem for line in lines)
         if len(lines) > MAX_LINES and len(lines) >= 2 * len(problems):
-            groups += [[line for line in lines if line.problem == problem] for problem in problems]
+            parts += [[line for line in lines if line.problem == problem] for problem in problems]
         else:
-            groups.append(lines)
-    return [sweep._replace(lines=lines) for group in groups for lines in even_parts(group, MAX_LINES)]
+            parts.append(lines)
+    return [sweep._replace(lines=lines) for part in parts for lines in even_parts(part, MAX_LINES)]
 
 
 def even_parts(items: list[Any], most: int) -> list[list[Any]]:

@@ -18,6 +18,8 @@ from jax.typing import ArrayLike
 
 from benchmarks_jax.options import fields
 
+Seed = Annotated[int, Ge(0), Le(2**64 - 1)]
+_RunNumber = Annotated[int, Ge(0), Le(2**31 - 1)]
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)
 DTYPE_NAME = "key<smx>"
@@ -81,10 +83,6 @@ SPLITMIX = jax.extend.random.define_prng_impl(
     name="splitmix64",
     tag="smx",
 )
-
-
-Seed = Annotated[int, Ge(0), Le(2**64 - 1)]
-_RunNumber = Annotated[int, Ge(0), Le(2**31 - 1)]
 
 
 def seed_words(seed: int) -> np.ndarray:

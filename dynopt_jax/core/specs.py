@@ -12,7 +12,7 @@ from benchmarks_jax.problem import Problem
 from dynopt_jax.core import registry
 from dynopt_jax.core.contracts import Algorithm
 
-MAX_DEPTH = 20
+_MAX_DEPTH = 20
 _CLOSING = {"(": ")", "[": "]"}
 
 
@@ -61,8 +61,8 @@ def _items(text: str) -> list[str]:
     for position, sign in enumerate(text):
         if sign in _CLOSING:
             awaited.append(_CLOSING[sign])
-            if len(awaited) > MAX_DEPTH:
-                raise ValueError(f"brackets nest at most {MAX_DEPTH} deep")
+            if len(awaited) > _MAX_DEPTH:
+                raise ValueError(f"brackets nest at most {_MAX_DEPTH} deep")
         elif sign in _CLOSING.values():
             if not awaited or awaited.pop() != sign:
                 raise ValueError(f"{sign!r} closes no bracket")

@@ -18,13 +18,12 @@ from dynopt_jax.engine.cell import CurvePoints, require_instances, stride_of
 from dynopt_jax.engine.scope import ambient_precision, scope
 from dynopt_jax.engine.staging import user_code
 from dynopt_jax.engine.staging.stage import TracedFunction
-from dynopt_jax.engine.step import algorithm_side as searcher
-from dynopt_jax.engine.step import checks, loop, measures
+from dynopt_jax.engine.step import algorithm_side, checks, loop, measures
 from dynopt_jax.engine.step.algorithm_side import AlgorithmSide
-from dynopt_jax.engine.step.ledger import Clock
-from dynopt_jax.engine.step.problem_side import Needs, ProblemSide
+from dynopt_jax.engine.step.functions import Parameters
+from dynopt_jax.engine.step.problem_side import ProblemFlags, ProblemSide
 from dynopt_jax.engine.step.records import Recording
-from dynopt_jax.engine.step.rules import Numbers
+from dynopt_jax.engine.step.totals import Clock
 
 
 class Outcome(NamedTuple):
@@ -61,14 +60,13 @@ def simulate(key: Array, algorithm: Algorithm, problem: Problem, *, curve_points
     curve_points = fields.check("curve_points", CurvePoints, curve_points)
     budget = problem.budget if isinstance(problem.budget, int) else None
     built_in = user_code.is_built_in((algorithm, problem))
-    needs = tracing.needs_of(algorithm, problem, measured=True)
+    flags = tracing.flags_of(algorithm, problem, measured=True)
     with scope(ambient_precision()):
         if not user_code.is_ours(type(problem)):
             checks.require_box(problem)
         # JAX would answer for the user's code with the trace that it made the first time.
-        run = _built_in if built_in else jax.jit(functools.partial(_simulate), static_argnums=(3, 4, 5, 6))
-        known = needs, curve_points, budget, tracing.is_slot_by_slot(problem)
-        return run(keys.checked(key), *_typed((algorithm, problem)), *known)
+        run = _built_in if built_in else jax.jit(functools.partial(_simulate), static_argnums=(3, 4, 5))
+        return run(keys.checked(key), *_typed((algorithm, problem)), flags, curve_points, budget)
 
 
 _ALONE = loop.Batching(lambda function, *arguments: varying(function(*arguments)), branches=False)
@@ -89,46 +87,45 @@ def _simulate(
     key: Array,
     algorithm: Algorithm,
     problem: Problem,
-    needs: Needs,
+    flags: ProblemFlags,
     curve_points: int,
     budget: int | None,
-    slot_by_slot: bool,
 ) -> Outcome:
-    # The stages check the contracts and tell the shapes. The run itself calls the plain functions, whose
+    # The traces check the contracts and tell the shapes. The run itself calls the plain functions, whose
     # operations `shard_map` must see as they are made.
-    plain = ProblemSide.plain(needs)
+    plain = ProblemSide.plain(flags)
     begun = TracedFunction(plain.begin, problem, key)
     space = begun.result.space
-    searching = AlgorithmSide.staged(algorithm, key, space, searcher.diagnostics)
-    world = ProblemSide.staged(problem, begun, tracing.points_at_once(searching, slot_by_slot), needs)
+    searching = AlgorithmSide.traced(algorithm, key, space, algorithm_side.diagnostics)
+    evaluating = ProblemSide.traced(problem, begun, tracing.points_at_once(searching, flags), flags)
     known_stride = 1 if budget is None else stride_of(budget, curve_points)
-    samples = 1 if slot_by_slot else min(-(-searching.width // known_stride), max(curve_points, 1))
-    rules = dataclasses.replace(
-        tracing.rules_of(searching, world, problem, needs, Recording(curve_points, samples), slot_by_slot),
-        algorithm=AlgorithmSide.plain(space.dimension, searcher.diagnostics),
+    samples = 1 if flags.slot_by_slot else min(-(-searching.width // known_stride), max(curve_points, 1))
+    functions = dataclasses.replace(
+        tracing.step_functions(searching, evaluating, problem, flags, Recording(curve_points, samples)),
+        algorithm=AlgorithmSide.plain(space.dimension, algorithm_side.diagnostics),
         problem=plain,
     )
     counts = problem.period, problem.environments, problem.budget, stride_of(problem.budget, curve_points)
-    numbers = Numbers(algorithm, problem, Clock(*(jnp.asarray(count, jnp.int32) for count in counts)))
+    params = Parameters(algorithm, problem, Clock(*(jnp.asarray(count, jnp.int32) for count in counts)))
 
-    numbers, key = varying((numbers, key))
-    run = varying(rules.start(numbers, key))
+    params, key = varying((params, key))
+    run = varying(functions.start(params, key))
     run = jax.lax.while_loop(
-        functools.partial(loop.unfinished, numbers),
-        lambda run: varying(loop.step(rules, numbers, run, _ALONE)),
+        functools.partial(loop.unfinished, params),
+        lambda run: varying(loop.step(functions, params, run, _ALONE)),
         run,
     )
     samples = curve_points if budget is None else min(curve_points, budget // known_stride)
-    evaluations = numbers.clock.stride * jnp.arange(1, samples + 1, dtype=jnp.int32)
+    evaluations = params.clock.stride * jnp.arange(1, samples + 1, dtype=jnp.int32)
     curve = jnp.where(
-        evaluations <= run.ledger.charged, measures.curve(jnp, rules.protocol, run, samples), jnp.nan
+        evaluations <= run.ledger.charged, measures.curve(jnp, functions.flags, run, samples), jnp.nan
     )
-    ended = ~numbers.clock.running(run.ledger)  # or else the algorithm has stopped asking for points
+    ended = ~params.clock.running(run.ledger)  # or else the algorithm has stopped asking for points
     metrics = {
         name: value if name.endswith(("evaluations", "queries")) else jnp.where(ended, value, jnp.nan)
-        for name, value in measures.metrics(jnp, rules.protocol, run).items()
+        for name, value in measures.metrics(jnp, functions.flags, run).items()
     }
     return Outcome(metrics, curve, evaluations)
 
 
-_built_in = jax.jit(_simulate, static_argnums=(3, 4, 5, 6))
+_built_in = jax.jit(_simulate, static_argnums=(3, 4, 5))

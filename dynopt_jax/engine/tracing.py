@@ -1,10 +1,9 @@
-"""From a cell to its traced rules, with all that can be checked before anything is compiled."""
+"""From a cell to its traced step, with all that can be checked before anything is compiled."""
 
 import dataclasses
 import functools
-import threading
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,23 +11,22 @@ import numpy as np
 from benchmarks_jax.options.config import Config
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core import keys
+from dynopt_jax.core.cache import OnceCache
 from dynopt_jax.core.contracts import Algorithm, Space
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.staging import conversions, user_code
 from dynopt_jax.engine.staging.fingerprint import digest_of
 from dynopt_jax.engine.staging.stage import TracedFunction, bytes_in
-from dynopt_jax.engine.step import algorithm_side as searcher
-from dynopt_jax.engine.step import checks
-from dynopt_jax.engine.step.algorithm_side import AlgorithmSide, Report
-from dynopt_jax.engine.step.ledger import Clock
-from dynopt_jax.engine.step.problem_side import Needs, ProblemSide
+from dynopt_jax.engine.step import algorithm_side, checks
+from dynopt_jax.engine.step.algorithm_side import AlgorithmSide, Readout
+from dynopt_jax.engine.step.functions import Parameters, StaticFlags, StepFunctions
+from dynopt_jax.engine.step.problem_side import ProblemFlags, ProblemSide
 from dynopt_jax.engine.step.records import Recording
-from dynopt_jax.engine.step.rules import Numbers, Protocol, Rules
+from dynopt_jax.engine.step.totals import Clock
 from dynopt_jax.engine.step.trajectories import window_of
 
 MAX_RUN_BYTES = 4 * 2**30
-_REMEMBERED = 128
 _BRIEF_PERIOD = 4
 Result = TypeVar("Result")
 
@@ -49,52 +47,48 @@ def require_room(size: float, *configs: Config) -> None:
         )
 
 
-def bytes_needed(state: Any, stages: tuple[TracedFunction, ...]) -> int:
+def bytes_needed(state: Any, traces: tuple[TracedFunction, ...]) -> int:
     """An estimate for one run: twice the state and the largest intermediate array."""
-    return 2 * (bytes_in(state) + max(stage.largest_bytes for stage in stages))
+    return 2 * (bytes_in(state) + max(trace.largest_bytes for trace in traces))
 
 
-def needs_of(algorithm: Algorithm, problem: Problem, *, measured: bool) -> Needs:
-    built_in = user_code.is_built_in((algorithm, problem))
-    return Needs(problem._is_static(), bool(algorithm.uses_gradient), not built_in, measured and not built_in)
-
-
-def is_slot_by_slot(problem: Problem) -> bool:
+def flags_of(algorithm: Algorithm, problem: Problem, *, measured: bool) -> ProblemFlags:
+    own, static = not user_code.is_built_in((algorithm, problem)), problem._is_static()
     brief = isinstance(problem.period, int) and problem.period <= _BRIEF_PERIOD
-    return brief and problem.changes == "hidden" and not problem._is_static()
+    slot_by_slot = brief and problem.changes == "hidden" and not static
+    return ProblemFlags(static, bool(algorithm.uses_gradient), own, measured and own, slot_by_slot)
 
 
-def points_at_once(algorithm: AlgorithmSide, slot_by_slot: bool) -> int:
+def points_at_once(algorithm: AlgorithmSide, flags: ProblemFlags) -> int:
     """How many the problem evaluates in one call."""
-    return (1 if slot_by_slot else algorithm.width) + (algorithm.ask.result[2].recommended is not None)
+    return (1 if flags.slot_by_slot else algorithm.width) + (algorithm.ask.result[2].recommended is not None)
 
 
-def rules_of(
+def step_functions(
     algorithm: AlgorithmSide,
-    world: ProblemSide,
+    evaluating: ProblemSide,
     problem: Problem,
-    needs: Needs,
+    flags: ProblemFlags,
     recording: Recording,
-    slot_by_slot: bool,
-) -> Rules:
-    """The rules for two staged sides."""
-    announced, always_moves = problem.changes == "announced", world.change.result[1] is None
-    opening, remarks = world.begin.result, algorithm.ask.result[2]
-    protocol = Protocol(
+) -> StepFunctions:
+    """The step of two traced sides."""
+    announced, always_moves = problem.changes == "announced", evaluating.change.result[1] is None
+    start, extras = evaluating.begin.result, algorithm.ask.result[2]
+    static_flags = StaticFlags(
         maximize=bool(problem.maximize),
         has_optimum=bool(problem.has_optimum),
         announced=announced,
         free_upkeep=problem.upkeep == "free",
-        batch_ends_at_change=needs.static or (announced and always_moves),
-        slot_by_slot=slot_by_slot,
+        batch_ends_at_change=flags.static or (announced and always_moves),
+        slot_by_slot=flags.slot_by_slot,
         counts_penalized=not user_code.is_built_in(problem),
-        recommends_best=all(part is None for part in (remarks.recommended, opening.sensor, opening.warm_up)),
-        warms_up=opening.warm_up is not None,
-        static=needs.static,
-        constrained=opening.space.constraints > 0,
-        has_queries=remarks.queries is not None,
+        recommends_best=all(part is None for part in (extras.recommended, start.noise, start.warm_up)),
+        warms_up=start.warm_up is not None,
+        static=flags.static,
+        constrained=start.space.constraints > 0,
+        has_queries=extras.queries is not None,
     )
-    return Rules(algorithm, world, protocol, recording, tuple(algorithm.tell.result[1]))
+    return StepFunctions(algorithm, evaluating, static_flags, recording, tuple(algorithm.tell.result[1]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,44 +101,44 @@ class Traced:
     """
 
     cell: Cell
-    rules: Rules
-    numbers: Numbers
+    rules: StepFunctions
+    numbers: Parameters
     shared: tuple[int, ...]
     larger: Callable[[], "Traced"] | None
 
     @property
-    def stages(self) -> tuple[TracedFunction, ...]:
+    def traces(self) -> tuple[TracedFunction, ...]:
         return *self.rules.algorithm, *self.rules.problem
 
     @property
     def opaque(self) -> bool:
         """Whether it calls code that its trace does not show."""
-        return any(stage.fingerprint.opaque for stage in self.stages)
+        return any(trace.fingerprint.opaque for trace in self.traces)
 
     @property
     def calls_python(self) -> bool:
-        return any(stage.calls_python for stage in self.stages)
+        return any(trace.calls_python for trace in self.traces)
 
     @property
     def needs_host(self) -> bool:
         """Whether a step does something that no CUDA graph can hold."""
         stepping = *self.rules.algorithm[1:], *self.rules.problem[1:]
-        return self.opaque or any(stage.calls_solver for stage in stepping)
+        return self.opaque or any(trace.calls_solver for trace in stepping)
 
     @property
     def digest(self) -> str:
         """Of the program, without the numbers."""
-        programs = [stage.fingerprint.digest for stage in self.stages]
-        return digest_of(programs, tuple(self.rules.protocol), self.rules.diagnostics)
+        programs = [trace.fingerprint.digest for trace in self.traces]
+        return digest_of(programs, tuple(self.rules.flags), self.rules.diagnostics)
 
     @property
     def bytes_per_run(self) -> int:
-        world, space, *_ = self.rules.problem.begin.result
+        environment, space, *_ = self.rules.problem.begin.result
         recording, width = self.rules.recording, self.rules.algorithm.width
         if self.cell.trajectories:  # the host holds them whole until the block ends
             recording = recording._replace(trajectory=self.cell.problem.budget)
         kept = recording.numbers(space.dimension, space.constraints, width) * space.lower.dtype.itemsize
-        return 2 * kept + bytes_needed((world, self.rules.algorithm.start.result), self.stages)
+        return 2 * kept + bytes_needed((environment, self.rules.algorithm.start.result), self.traces)
 
     @functools.cached_property
     def work(self) -> float:
@@ -154,13 +148,7 @@ class Traced:
         return step * self.cell.problem.budget / algorithm.width
 
 
-class _Remembered(NamedTuple):
-    code: user_code.BuiltInCode
-    stages: Any
-
-
-_built_in: dict[Hashable, _Remembered] = {}
-_built_in_lock = threading.Lock()
+_built_in = OnceCache[Hashable, tuple[Any, user_code.BuiltInCode]](128)
 
 
 class Tracer:
@@ -182,15 +170,16 @@ class Tracer:
 
     def _sized(self, cell: Cell, algorithms: tuple[Algorithm, ...], best: bool) -> Traced:
         algorithm, problem, precision = algorithms[0], cell.problem, cell.precision
-        needs = needs_of(algorithm, problem, measured=not best)
+        flags = flags_of(algorithm, problem, measured=not best)
         if not user_code.is_ours(type(problem)):
             with scope(precision):
                 checks.require_box(problem)
-        begun = self.beginning(problem, precision, needs)
-        searching = self.algorithm(algorithm, precision, begun.result.space, searcher.diagnostics)
-        slot_by_slot = is_slot_by_slot(problem)
-        world = self.problem(problem, precision, needs, points_at_once(searching, slot_by_slot))
-        samples = 1 if slot_by_slot else -(-searching.width // cell.stride)
+        begin = functools.partial(TracedFunction, ProblemSide.plain(flags).begin)
+        begun = self._once(problem, precision, flags, begin, keys.SHAPE)
+        searching = self.algorithm(algorithm, precision, begun.result.space, algorithm_side.diagnostics)
+        width = points_at_once(searching, flags)
+        evaluating = self._once(problem, precision, (flags, width), ProblemSide.traced, begun, width, flags)
+        samples = 1 if flags.slot_by_slot else -(-searching.width // cell.stride)
         space = begun.result.space
         window = window_of(problem.budget, searching.width, space.dimension + space.constraints + 1)
         recording = Recording(cell.curve_points, samples, window if cell.trajectories else 0, best)
@@ -205,57 +194,42 @@ class Tracer:
                 return self._sized(cell, algorithms[1:], best)
 
         larger = functools.cache(grown) if algorithms[1:] else None
-        rules = rules_of(searching, world, problem, needs, recording, slot_by_slot)
-        numbers = Numbers(next(leaves), next(leaves), clock, np.asarray(-np.inf, precision) if best else None)
-        return Traced(cell, rules, numbers, problem._selectors(), larger)
-
-    def algorithm(self, algorithm: Algorithm, precision: str, space: Space, report: Report) -> AlgorithmSide:
-        def trace(numbers: Algorithm) -> AlgorithmSide:
-            return AlgorithmSide.staged(numbers, keys.SHAPE, space, report)
-
-        return self._once(algorithm, precision, (jax.tree.structure(space), space.dimension, report), trace)
-
-    def beginning(self, problem: Problem, precision: str, needs: Needs) -> TracedFunction:
-        begin = ProblemSide.plain(needs).begin
-        return self._once(
-            problem, precision, needs, lambda numbers: TracedFunction(begin, numbers, keys.SHAPE)
+        functions = step_functions(searching, evaluating, problem, flags, recording)
+        params = Parameters(
+            next(leaves), next(leaves), clock, np.asarray(-np.inf, precision) if best else None
         )
+        return Traced(cell, functions, params, problem._selectors(), larger)
 
-    def problem(self, problem: Problem, precision: str, needs: Needs, width: int) -> ProblemSide:
-        begun = self.beginning(problem, precision, needs)
-        return self._once(
-            problem,
-            precision,
-            (needs, width),
-            lambda numbers: ProblemSide.staged(numbers, begun, width, needs),
-        )
+    def algorithm(
+        self, algorithm: Algorithm, precision: str, space: Space, readout: Readout
+    ) -> AlgorithmSide:
+        purpose = jax.tree.structure(space), space.dimension, readout
+        return self._once(algorithm, precision, purpose, AlgorithmSide.traced, keys.SHAPE, space, readout)
 
     def _once(
-        self, config: Config, precision: str, purpose: Hashable, trace: Callable[[Any], Result]
+        self, config: Config, precision: str, purpose: Hashable, trace: Callable[..., Result], *arguments: Any
     ) -> Result:
+        """`trace(config, *arguments)`. The `purpose` must tell apart all that the arguments do."""
         key = user_code.structure(config), precision, purpose, jax.config.jax_default_matmul_precision
         if key not in self._seen:
-            work = functools.partial(trace, numbers_of(config, precision))
-            built_in = user_code.is_built_in(config)
-            stages = _ours(key, precision, work) if built_in else _theirs(config, precision, work)
-            self._seen[key] = config, stages  # the key holds only while the configuration lives
+            work = functools.partial(trace, numbers_of(config, precision), *arguments)
+            if user_code.is_built_in(config):
+                traces = _trace_built_in(key, precision, work)
+            else:
+                traces = _trace_user_code(config, precision, work)
+            self._seen[key] = config, traces  # the key holds only while the configuration lives
         return self._seen[key][1]
 
 
-def _ours(key: Hashable, precision: str, work: Callable[[], Result]) -> Result:
-    with _built_in_lock:
-        known = _built_in.pop(key, None)
-        if known is None or known.code.has_changed():
-            with scope(precision):
-                stages = work()
-            known = _Remembered(user_code.BuiltInCode(), stages)
-        _built_in[key] = known
-        if len(_built_in) > _REMEMBERED:
-            del _built_in[next(iter(_built_in))]
-        return known.stages
+def _trace_built_in(key: Hashable, precision: str, work: Callable[[], Result]) -> Result:
+    with scope(precision):
+        (traces, _), _ = _built_in.get(
+            key, lambda: (work(), user_code.BuiltInCode()), is_valid=lambda kept: not kept[1].has_changed()
+        )
+    return traces
 
 
-def _theirs(config: Config, precision: str, work: Callable[[], Result]) -> Result:
+def _trace_user_code(config: Config, precision: str, work: Callable[[], Result]) -> Result:
     try:
         return conversions.afresh(precision, work)
     except TypeError as error:

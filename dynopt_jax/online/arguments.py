@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks_jax.options import fields, notices
+from benchmarks_jax.options import fields
 from benchmarks_jax.options.bounds import check_bounds, check_point
 from benchmarks_jax.options.labels import aligned
 from dynopt_jax.core import specs
@@ -29,7 +29,6 @@ def box_of(lower: Any, upper: Any, dimension: int | None, precision: str, x0: An
 
     With `x0`, that point is a third row. The columns are in the order of `coordinate_labels`.
     """
-    notices.forget()
     lower, upper, x0 = aligned(lower, upper, x0)
     exact = np.array(check_bounds(lower, upper, dimension))
     with np.errstate(over="ignore", invalid="ignore"):

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from benchmarks_jax.options import fields
-from benchmarks_jax.options.labels import Labels, coordinate_labels
+from benchmarks_jax.options import fields, notices
+from benchmarks_jax.options.labels import coordinate_labels
 from dynopt_jax.core.contracts import Algorithm, Changes
 from dynopt_jax.core.keys import Seed
 from dynopt_jax.engine.cell import Precision
@@ -17,7 +17,7 @@ from dynopt_jax.engine.step.algorithm_side import MAX_IDLE_STEPS
 from dynopt_jax.online import checkpoint
 from dynopt_jax.online.arguments import algorithm_of, box_of
 from dynopt_jax.online.best import Best, Measured, best_of, estimated, found
-from dynopt_jax.online.optimizer_state import NO_SLOTS, Progress
+from dynopt_jax.online.optimizer_state import NO_SLOTS, OptimizerState
 from dynopt_jax.online.pairing import places_of
 from dynopt_jax.online.readings import (
     applied_points,
@@ -27,7 +27,7 @@ from dynopt_jax.online.readings import (
 )
 from dynopt_jax.online.stepper import Asked, Stepper
 
-_RESTLESS = 20  # changes, less three for each check that found none, after which a drift is assumed
+_FALSE_ALARMS = 20  # changes, less three for each check that found none, after which a drift is assumed
 _log = logging.getLogger(__name__)
 
 
@@ -51,8 +51,6 @@ class OnlineOptimizer:
     array([4., 4.])
     """
 
-    _labels: Labels | None = None  # of the coordinates; a pickle of an earlier release has none
-
     def __init__(
         self,
         algorithm: Algorithm | str | None = None,
@@ -66,6 +64,7 @@ class OnlineOptimizer:
         changes: Changes = "hidden",
         precision: Precision = "float64",
     ) -> None:
+        notices.forget()
         self._box = box_of(lower, upper, dimension, precision, x0)
         self._labels = coordinate_labels(lower, upper, x0)
         self._precision = self._box.dtype.name
@@ -79,7 +78,7 @@ class OnlineOptimizer:
             )
         self._steppers: dict[int, Stepper] = {}  # by the number of constraints
         self._stepper(0)  # it checks the algorithm
-        self._now = Progress([], NO_SLOTS, self._box[:0], NO_SLOTS)
+        self._now = OptimizerState([], NO_SLOTS, self._box[:0], NO_SLOTS)
 
     def ask(self, n: int | None = None) -> np.ndarray:
         """The next points (k, D) to evaluate, in this order. They stay the same until `tell`.
@@ -146,7 +145,7 @@ class OnlineOptimizer:
         if changed or len(following.told) == len(following.points):
             following = self._stepped(following, bool(changed))
         self._now = following
-        if now.restlessness < _RESTLESS <= following.restlessness:
+        if now.false_alarm_count < _FALSE_ALARMS <= following.false_alarm_count:
             _log.warning(
                 "%s sees a change at nearly every tell, and spends its evaluations on responding. For an "
                 "objective that is noisy or drifts all the time, use dynopt_jax.DriftTracker()",
@@ -204,7 +203,7 @@ class OnlineOptimizer:
             self = cls(algorithm, **box, **header["options"])
             self._labels = tuple(header.get("labels") or ()) or None
             stepper = self._stepper(header["constraints"] or 0)
-            self._now = Progress.restored(
+            self._now = OptimizerState.restored(
                 header, checkpoint.migrated(arrays, algorithm, stepper.layout), stepper
             )
         except KeyError as error:
@@ -227,11 +226,11 @@ class OnlineOptimizer:
             )
         return self._steppers[constraints]
 
-    def _started(self, constraints: int) -> Progress:
+    def _started(self, constraints: int) -> OptimizerState:
         stepper = self._stepper(constraints)
         return self._asking(stepper, *stepper.start(self._seed))[0]
 
-    def _told(self, now: Progress, rows: np.ndarray, applied: np.ndarray | None) -> Progress:
+    def _told(self, now: OptimizerState, rows: np.ndarray, applied: np.ndarray | None) -> OptimizerState:
         """Note the minimized values and constraints (n, 1 + C) of the next points."""
         constraints, asked = rows.shape[1] - 1, now.points[len(now.told) :][: len(rows)]
         points = asked if applied is None else applied
@@ -256,7 +255,7 @@ class OnlineOptimizer:
             )
         return now._replace(told=np.vstack([now.told, rows]) if len(now.told) else rows, offered=0, **counts)
 
-    def _restarted(self, before: Progress, constraints: int) -> Progress:
+    def _restarted(self, before: OptimizerState, constraints: int) -> OptimizerState:
         """Start again from the same keys with the true number of constraints. All readings so far failed."""
         now = self._started(constraints)._replace(constraints=constraints)
         while left := before.evaluations - now.evaluations:
@@ -265,17 +264,19 @@ class OnlineOptimizer:
             now = self._stepped(now, False) if count == len(now.points) else now
         return now._replace(changes_noticed=before.changes_noticed)
 
-    def _stepped(self, now: Progress, changed: bool) -> Progress:
+    def _stepped(self, now: OptimizerState, changed: bool) -> OptimizerState:
         """Tell the algorithm all that is known of its batch, and ask it again."""
         stepper = self._stepper(now.constraints or 0)
         slots, rows = now.slots[: len(now.told)], now.told[: len(now.slots)]
-        if len(now.strays):
-            reached = now.strays[now.strays < slots.max(initial=0)] if changed else now.strays
+        if len(now.outside_slots):
+            reached = (
+                now.outside_slots[now.outside_slots < slots.max(initial=0)] if changed else now.outside_slots
+            )
             failed = np.full((len(reached), rows.shape[1]), np.nan)
             slots, rows = np.append(slots, reached), np.vstack([rows, failed])
         following, noticed = self._asking(stepper, *stepper.step(now.leaves, slots, rows, changed))
 
-        detected, best, restlessness = noticed and not changed, now.best, now.restlessness
+        detected, best, false_alarm_count = noticed and not changed, now.best, now.false_alarm_count
         if best is not None and len(following.recommended):
             best = best_of(now.points, now.told) or Measured(best.x)
         elif best is not None and (changed or detected):
@@ -287,26 +288,31 @@ class OnlineOptimizer:
                 following = following._replace(points=np.vstack([following.points, best.x]))
             if rechecked:
                 best = best_of(now.points[-1:], now.told[-1:], best)
-        if now.checking and not changed and restlessness < _RESTLESS:
-            restlessness = max(restlessness + (1 if detected else -3), 0)
+        if now.checking and not changed and false_alarm_count < _FALSE_ALARMS:
+            false_alarm_count = max(false_alarm_count + (1 if detected else -3), 0)
         return following._replace(
             best=best,
             constraints=now.constraints,
             constraint_labels=now.constraint_labels,
             evaluations=now.evaluations,
             changes_noticed=now.changes_noticed + (changed or detected),
-            restlessness=restlessness,
+            false_alarm_count=false_alarm_count,
         )
 
-    def _asking(self, stepper: Stepper, leaves: list[Any], asked: Asked) -> tuple[Progress, bool]:
+    def _asking(self, stepper: Stepper, leaves: list[Any], asked: Asked) -> tuple[OptimizerState, bool]:
         """Step over batches that need no value."""
         noticed = False
         for _ in range(MAX_IDLE_STEPS):
             noticed |= bool(asked.noticed)
             inside = ((self._box[0] <= asked.points) & (asked.points <= self._box[1])).all(axis=1)
-            slots, strays = np.flatnonzero(asked.active & inside), np.flatnonzero(asked.active & ~inside)
+            slots, outside_slots = (
+                np.flatnonzero(asked.active & inside),
+                np.flatnonzero(asked.active & ~inside),
+            )
             if len(slots):
-                remarks = asked.recommended, bool(asked.checking)
-                return Progress(leaves, slots, asked.points[slots], strays, *remarks), noticed
-            leaves, asked = stepper.step(leaves, strays, np.full((len(strays), 1), np.nan), False)
+                extras = asked.recommended, bool(asked.checking)
+                return OptimizerState(leaves, slots, asked.points[slots], outside_slots, *extras), noticed
+            leaves, asked = stepper.step(
+                leaves, outside_slots, np.full((len(outside_slots), 1), np.nan), False
+            )
         raise ValueError(f"{self._algorithm} asked for no point in the box in {MAX_IDLE_STEPS} steps")

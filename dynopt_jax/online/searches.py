@@ -26,7 +26,7 @@ from dynopt_jax.online.readings import measurements_of
 Function = Callable[[Any], Any]
 
 
-class Task(NamedTuple):
+class Request(NamedTuple):
     """The checked arguments."""
 
     functions: dict[str, Function]  # "function", and perhaps "constraints" and "equalities"
@@ -43,7 +43,7 @@ class Task(NamedTuple):
         return dict(zip(("lower", "upper", "x0"), self.box, strict=False))
 
 
-class Report(NamedTuple):
+class BestSoFar(NamedTuple):
     """A search gives these without end."""
 
     evaluations: int
@@ -62,51 +62,57 @@ def is_pure_jax(function: Function, dimension: int) -> bool:
     return reads_x and fingerprint(first).digest == fingerprint(second).digest
 
 
-def compiled(task: Task, *, stepwise: bool) -> Iterator[Report]:
-    """A report after each stretch of steps, or after each step."""
-    options: dict[str, Any] = {name: _timeless(function) for name, function in task.functions.items()}
-    options |= {"equality_tolerance": task.equality_tolerance, "maximize": task.maximize, **task.limits}
+def compiled(request: Request, *, stepwise: bool) -> Iterator[BestSoFar]:
+    """The best point after each stretch of steps, or after each step."""
+    options: dict[str, Any] = {name: _timeless(function) for name, function in request.functions.items()}
+    options |= {
+        "equality_tolerance": request.equality_tolerance,
+        "maximize": request.maximize,
+        **request.limits,
+    }
     try:
-        problem = FunctionProblem(period=task.budget, environments=1, **options)
+        problem = FunctionProblem(period=request.budget, environments=1, **options)
     except ValueError as error:
         message = str(error).removeprefix(f"{FunctionProblem.name}: ")
         message = re.sub(
             "or use dynopt_jax.OnlineOptimizer.*", "or pass jit=False to call it from Python", message
         )
         raise ValueError(message.replace("function(x, t)", "f(x)").replace("(x, t)", "(x)")) from None
-    precision: Any = task.box.dtype.name
-    traced = Tracer().cell(Cell(task.algorithm, problem, task.seed, precision, curve_points=0), best=True)
+    precision: Any = request.box.dtype.name
+    traced = Tracer().cell(
+        Cell(request.algorithm, problem, request.seed, precision, curve_points=0), best=True
+    )
     # Rounded down, so that the run does not stop short of the target. Infeasible points score beyond it.
     largest = float(np.finfo(precision).max) / 4096
-    target = np.asarray(max(min(task.target, largest), -2 * largest), precision)
-    target = np.nextafter(target, -np.inf, dtype=precision) if float(target) > task.target else target
+    target = np.asarray(max(min(request.target, largest), -2 * largest), precision)
+    target = np.nextafter(target, -np.inf, dtype=precision) if float(target) > request.target else target
     traced = dataclasses.replace(traced, numbers=traced.numbers._replace(target=target))
     for evaluations, (x, value, constraints, _) in execute.run_alone(traced, stepwise=stepwise):
-        yield Report(evaluations, best_of(np.array([x]), np.append(value, constraints)[None]))
+        yield BestSoFar(evaluations, best_of(np.array([x]), np.append(value, constraints)[None]))
 
 
 def _timeless(function: Function) -> Callable[[Any, Any], Any]:
     return lambda x, t: function(x)
 
 
-def called(task: Task) -> Iterator[Report]:
-    """A report after each evaluation. Each function is called once per point, with a NumPy array."""
-    if task.algorithm.uses_gradient:
-        raise ValueError(f"{task.algorithm} needs gradients, so f must be a function that JAX can trace")
-    settings: dict[str, Any] = {"seed": task.seed, "precision": task.box.dtype.name, **task.limits}
-    optimizer, best = OnlineOptimizer(task.algorithm, changes="none", **settings), None
+def called(request: Request) -> Iterator[BestSoFar]:
+    """The best point after each evaluation. Each function is called once per point, with a NumPy array."""
+    if request.algorithm.uses_gradient:
+        raise ValueError(f"{request.algorithm} needs gradients, so f must be a function that JAX can trace")
+    settings: dict[str, Any] = {"seed": request.seed, "precision": request.box.dtype.name, **request.limits}
+    optimizer, best = OnlineOptimizer(request.algorithm, changes="none", **settings), None
     for evaluations in itertools.count(1):
         points = optimizer.ask(1)
-        row = _measure(task, points[0])
+        row = _measure(request, points[0])
         best = best_of(points, row, best)
-        yield Report(evaluations, best)
+        yield BestSoFar(evaluations, best)
         optimizer.tell(row[:, 0], constraints=row[:, 1:] if row.shape[1] > 1 else None)
 
 
-def _measure(task: Task, x: np.ndarray) -> np.ndarray:
+def _measure(request: Request, x: np.ndarray) -> np.ndarray:
     """The minimized value and the constraints (1, 1 + C)."""
     parts = []
-    for name, function in task.functions.items():
+    for name, function in request.functions.items():
         result, shown = function(x.copy()), "f" if name == "function" else name
         numbers = [np.ravel(part) for part in jax.tree.leaves(result, is_leaf=lambda part: part is None)]
         if name != "function" and any(part.dtype == bool for part in numbers):
@@ -119,6 +125,6 @@ def _measure(task: Task, x: np.ndarray) -> np.ndarray:
         except (ValueError, TypeError):
             wanted = "one real number" if name == "function" else "real numbers"
             raise ValueError(f"{shown}(x) must return {wanted}, got {reprlib.repr(result)}") from None
-        parts.append(np.abs(flat) - task.equality_tolerance if name == "equalities" else flat)
-    parts[0] = -parts[0] if task.maximize else parts[0]
+        parts.append(np.abs(flat) - request.equality_tolerance if name == "equalities" else flat)
+    parts[0] = -parts[0] if request.maximize else parts[0]
     return np.concatenate(parts)[None]

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from benchmarks_jax.options import fields
+from benchmarks_jax.options import fields, notices
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.core.keys import Seed
 from dynopt_jax.engine.cell import Precision
 from dynopt_jax.online import searches
 from dynopt_jax.online.arguments import algorithm_of, box_of
 from dynopt_jax.online.best import Best, found
-from dynopt_jax.online.searches import Function, Report, Task
+from dynopt_jax.online.searches import BestSoFar, Function, Request
 
 Callback = Callable[[Best], Any]
 
@@ -94,21 +94,24 @@ def maximize(
 
 
 def _solve(*, timeout: Any, callback: Any, jit: Any, **arguments: Any) -> Best:
-    began, task = time.monotonic(), _task(**arguments)
+    notices.forget()
+    began, request = time.monotonic(), _request(**arguments)
     seconds = math.inf if timeout is None else fields.check("timeout", fields.Positive, timeout)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the best point, got {reprlib.repr(callback)}")
     if jit is None:
-        jit = all(searches.is_pure_jax(function, task.box.shape[1]) for function in task.functions.values())
-    reports = (
-        searches.compiled(task, stepwise=bool(callback))
+        jit = all(
+            searches.is_pure_jax(function, request.box.shape[1]) for function in request.functions.values()
+        )
+    search = (
+        searches.compiled(request, stepwise=bool(callback))
         if fields.check("jit", bool, jit)
-        else searches.called(task)
+        else searches.called(request)
     )
-    return _follow(task, reports, began + seconds, callback)
+    return _follow(request, search, began + seconds, callback)
 
 
-def _task(
+def _request(
     *,
     f: Any,
     constraints: Any,
@@ -120,7 +123,7 @@ def _task(
     seed: Any,
     target: Any,
     **box: Any,
-) -> Task:
+) -> Request:
     functions = {}
     for name, function in {"function": f, "constraints": constraints, "equalities": equalities}.items():
         if callable(function):
@@ -128,7 +131,7 @@ def _task(
         elif function is not None or name == "function":
             shown = "f" if name == "function" else name
             raise TypeError(f"{shown} must be one function of x, got {reprlib.repr(function)}")
-    return Task(
+    return Request(
         functions,
         fields.check("equality_tolerance", fields.NonNegative, equality_tolerance),
         maximize,
@@ -140,21 +143,23 @@ def _task(
     )
 
 
-def _follow(task: Task, reports: Iterator[Report], deadline: float, callback: Callback | None) -> Best:
+def _follow(
+    request: Request, search: Iterator[BestSoFar], deadline: float, callback: Callback | None
+) -> Best:
     """The best point when the budget is spent, or there is a reason to stop sooner."""
     best, reason = None, None
     try:
-        for evaluations, point in reports:
+        for evaluations, point in search:
             if point is not None:
-                value = -point.value if task.maximize else point.value
+                value = -point.value if request.maximize else point.value
                 best = found(point.x, value, point.violation == 0, evaluations)
                 if callback is not None and _asks_to_stop(callback, best):
                     reason = "the callback asked to stop"
-                if best.feasible and point.value <= task.target:
+                if best.feasible and point.value <= request.target:
                     reason = "the target was reached"
             if time.monotonic() >= deadline:
                 reason = reason or "the time was up"
-            if reason or evaluations >= task.budget:
+            if reason or evaluations >= request.budget:
                 break
     except BaseException as error:
         vars(error).setdefault("best", best)

@@ -18,16 +18,17 @@ from dynopt_jax.engine import tracing
 from dynopt_jax.engine.blocks import backends, placement
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.staging.stage import shapes_of
-from dynopt_jax.engine.step import algorithm_side as searcher
+from dynopt_jax.engine.step import algorithm_side
 from dynopt_jax.engine.step.algorithm_side import AlgorithmSide, AlgorithmState
 
 
 def pack(xp: ModuleType, arrays: Sequence[Any]) -> list[Any]:
+    """One vector per dtype, since each array that is passed to a program costs time."""
     dtypes = dict.fromkeys(array.dtype for array in arrays)
     return [xp.concatenate([array.ravel() for array in arrays if array.dtype == dtype]) for dtype in dtypes]
 
 
-def unpack(vectors: Sequence[Any], like: Sequence[Any]) -> list[Any]:
+def _unpack(vectors: Sequence[Any], like: Sequence[Any]) -> list[Any]:
     """Arrays with the shapes and dtypes of those that were packed. In NumPy they are views."""
     by_dtype = {vector.dtype: vector for vector in vectors}
     starts, arrays = dict.fromkeys(by_dtype, 0), []
@@ -38,7 +39,7 @@ def unpack(vectors: Sequence[Any], like: Sequence[Any]) -> list[Any]:
     return arrays
 
 
-class Carry(NamedTuple):
+class _Carry(NamedTuple):
     """What passes from one step to the next. A checkpoint stores it by these names."""
 
     key: Array
@@ -46,12 +47,12 @@ class Carry(NamedTuple):
     points: Array  # (W, D), as asked
 
     @classmethod
-    def of(cls, waiting: AlgorithmState, batch: Batch) -> "Carry":
+    def of(cls, waiting: AlgorithmState, batch: Batch) -> "_Carry":
         return cls(waiting.key, waiting.state, batch.points)
 
 
 class Asked(NamedTuple):
-    """A step's outcome, beside the carry."""
+    """What a step gives, beside the carry."""
 
     points: Any  # (W, D), the next batch
     active: Any  # (W,) bool
@@ -74,12 +75,12 @@ class Asked(NamedTuple):
 
 
 class _Programs:
-    """They take and give a `Carry` packed into plain arrays, which are cheap to pass and to store."""
+    """They take and give a `_Carry` packed into plain arrays, which are cheap to pass and to store."""
 
     def __init__(self, side: AlgorithmSide, space: Space, numbers: list[Any], device: Any) -> None:
         self.side, self.space, self.numbers, self.device = side, space, shapes_of(numbers), device
         self.start_options, self.step_options = backends.single_run_options(device.platform)
-        self.carry = Carry.of(*side.ask.result[:2])
+        self.carry = _Carry.of(*side.ask.result[:2])
         self.leaves = shapes_of(jax.eval_shape(_plain, self.carry))
 
     @functools.cached_property
@@ -100,7 +101,7 @@ class _Programs:
         def step(
             numbers: list[Array], leaves: list[Array], rows: Array, evaluated: Array, changed: Array
         ) -> tuple[list[Array], Array]:
-            key, state, points = _typed(unpack(leaves, self.leaves), self.carry)
+            key, state, points = _typed(_unpack(leaves, self.leaves), self.carry)
             served = Batch.of(points, active=evaluated)
             feedback = Feedback.of(served, rows[:, 0], constraints=rows[:, 1:], changed=changed)
             return self._ask(numbers, *self.side.tell(numbers, AlgorithmState(key, state), feedback))
@@ -114,14 +115,14 @@ class _Programs:
     def _ask(
         self, numbers: list[Array], told: AlgorithmState, noticed: Any, x0: Array | None = None
     ) -> tuple[list[Array], Array]:
-        waiting, batch, remarks = self.side.ask(numbers, told)
-        batch = batch if x0 is None else searcher.beginning_at(x0, batch, remarks)
+        waiting, batch, extras = self.side.ask(numbers, told)
+        batch = batch if x0 is None else algorithm_side.beginning_at(x0, batch, extras)
         stated = (
-            jnp.zeros(0) if remarks.recommended is None else jnp.append(remarks.recommended, remarks.expected)
+            jnp.zeros(0) if extras.recommended is None else jnp.append(extras.recommended, extras.expected)
         )
         asked = Asked(batch.points, batch.active, noticed, batch.active[-1] & batch.upkeep[-1], stated)
         # Without the barrier XLA may compute a point once for each of its copies, and round them differently.
-        leaves, asked = jax.lax.optimization_barrier((_plain(Carry.of(waiting, batch)), asked))
+        leaves, asked = jax.lax.optimization_barrier((_plain(_Carry.of(waiting, batch)), asked))
         return pack(jnp, leaves), asked.vector()
 
     def _compile(self, function: Any, options: dict[str, Any], *arguments: Any) -> jax.stages.Compiled:
@@ -150,15 +151,14 @@ class Stepper:
         limit = jax.ShapeDtypeStruct(box.shape[1:], box.dtype)
         limits: dict[str, Any] = dict.fromkeys(("lower", "upper", "start_lower", "start_upper"), limit)
         space = Space(**limits, constraints=constraints, changes=changes, x0=limit if len(box) > 2 else None)  # type: ignore[arg-type]
-        side = tracing.Tracer().algorithm(algorithm, self._precision, space, searcher.noticed_change)
+        side = tracing.Tracer().algorithm(algorithm, self._precision, space, algorithm_side.noticed_change)
         tracing.require_room(tracing.bytes_needed(side.start.result, side), algorithm)
         with scope(self._precision):
             self.device = device = device or placement.host_devices()[0]
             self._values = numbers = jax.tree.leaves(tracing.numbers_of(algorithm, box.dtype.name))
             self._programs, _ = _programs.get((side, device), lambda: _Programs(side, space, numbers, device))
         paths = [
-            jax.tree_util.keystr(path)[1:]
-            for path, _ in jax.tree.leaves_with_path(Carry.of(*side.ask.result[:2]))
+            jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(self._programs.carry)
         ]
         self.layout = dict(zip(paths, self._programs.leaves, strict=True))
 
@@ -175,7 +175,7 @@ class Stepper:
     def unpacked(self, leaves: list[Any]) -> list[np.ndarray]:
         """Copies of the arrays of the `layout`."""
         with jax.transfer_guard("allow"):
-            return unpack([np.array(leaf) for leaf in leaves], self._programs.leaves)
+            return _unpack([np.array(leaf) for leaf in leaves], self._programs.leaves)
 
     def moved(self, leaves: list[Any], slots: np.ndarray, points: np.ndarray) -> list[Any]:
         """The leaves with other points (n, D) in the `slots` (n,) of the batch that waits."""
@@ -196,11 +196,11 @@ class Stepper:
             return leaves, Asked.of(asked, self._programs.side.width, self._box.shape[1])
 
 
-def _plain(carry: Carry) -> list[Array]:
+def _plain(carry: _Carry) -> list[Array]:
     return [keys.plain(leaf) for leaf in jax.tree.leaves(carry)]
 
 
-def _typed(leaves: list[Array], like: Carry) -> Carry:
+def _typed(leaves: list[Array], like: _Carry) -> _Carry:
     def restore(leaf: Array, model: Any) -> Array:
         return jax.random.wrap_key_data(leaf, dtype=model.dtype) if keys.is_key(model) else leaf
 

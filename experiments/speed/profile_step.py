@@ -34,14 +34,14 @@ def main(algorithm, problem, steps, skip, top, hlo):
         Tracer().cell(Cell(build(algorithm, Algorithm), build(problem, Problem))),
         jax.devices("cpu")[0],
     )
-    blueprint = ProgramKey.of(traced, block_size(traced, device), device)
-    lanes = [Lane(traced, run) for run in range(blueprint.size)]
-    program, inputs = Program(blueprint, lanes[0]), blueprint.inputs(lanes)
+    key = ProgramKey.of(traced, block_size(traced, device), device)
+    lanes = [Lane(traced, run) for run in range(key.size)]
+    program, inputs = Program(key, lanes[0]), key.inputs(lanes)
 
     def stretch(runs, steps=steps):
-        return jax.block_until_ready(program.advance(inputs.numbers, runs, np.int32(steps)))
+        return jax.block_until_ready(program.advance(inputs.params, runs, np.int32(steps)))
 
-    with scope(blueprint.precision), tempfile.TemporaryDirectory() as folder:
+    with scope(key.precision), tempfile.TemporaryDirectory() as folder:
         runs, seconds = stretch(program.start(inputs), skip), np.inf
         for _ in range(5):
             began = time.process_time()
@@ -61,7 +61,7 @@ def main(algorithm, problem, steps, skip, top, hlo):
     overhead = min(map(np.median, durations.values()))  # the profiler's own, and a kernel's fixed cost
     costs = {name: (np.median(times) - overhead) * len(times) / steps for name, times in durations.items()}
     kernels = sum(map(len, durations.values())) / steps
-    click.echo(f"{1e6 * seconds / steps:.1f} us and {kernels:.0f} kernels per step of {blueprint.size} runs")
+    click.echo(f"{1e6 * seconds / steps:.1f} us and {kernels:.0f} kernels per step of {key.size} runs")
     for name in sorted(costs, key=costs.get, reverse=True)[:top]:
         click.echo(f"{costs[name] / 1000:9.2f} us  {name}  {shapes[name]}")
     if hlo:

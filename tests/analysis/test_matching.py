@@ -1,7 +1,7 @@
 import pytest
 
 from dynopt_jax.analysis import summarize
-from dynopt_jax.analysis.grouping import contests
+from dynopt_jax.analysis.grouping import problem_groups
 from dynopt_jax.analysis.report.published import published_rows
 from tests.analysis.synthetic import cell, figure, study
 
@@ -10,7 +10,7 @@ CELLS = cell("Peak tracker", "Scenario 2", [2], extra=EXTRA), cell("cpsols:swarm
 
 
 def rows(*figures):
-    return published_rows(list(figures), contests(study(*CELLS)))
+    return published_rows(list(figures), problem_groups(study(*CELLS)))
 
 
 @pytest.mark.parametrize(

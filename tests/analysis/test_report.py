@@ -16,9 +16,8 @@ import pytest
 from markdown_it import MarkdownIt
 
 from dynopt_jax.analysis import summarize, write_report
-from dynopt_jax.analysis.grouping import contests
-from dynopt_jax.analysis.report import formats
-from dynopt_jax.analysis.report import writer as report
+from dynopt_jax.analysis.grouping import problem_groups
+from dynopt_jax.analysis.report import formats, writer
 from dynopt_jax.analysis.report.published import published_rows, published_tables
 from tests.analysis.synthetic import HOSTILE, cell, figure, noisy, study
 
@@ -68,7 +67,7 @@ def folder(results, tmp_path_factory):
     """The report without its pictures, which take nearly all of the time."""
     folder = tmp_path_factory.mktemp("report") / "new"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(report, "_picture", lambda description, *_: report.Picture("", description, 1, 1))
+        patch.setattr(writer, "_picture", lambda description, *_: writer.Picture("", description, 1, 1))
         assert write_report(results, folder) == folder / "report.html"
     return folder
 
@@ -113,7 +112,7 @@ def test_published_figures_stand_beside_ours(page):
 def test_every_table_of_published_rivals_has_our_best():
     problems = [f"p{k}" for k in range(12)]
     cells = [cell(name, problem, [k]) for problem in problems for k, name in enumerate("cba")]
-    found = contests(study(*cells, cell("once", "p0", [-1])))
+    found = problem_groups(study(*cells, cell("once", "p0", [-1])))
     figures = [figure(f"R{k}", problem, 1) for problem in problems for k in range(6)]
     headers = [table.header[1:] for table in published_tables(published_rows(figures, found), found)]
     assert headers == [["c (ours)", "b (ours)", *part] for part in (["R0", "R1", "R2"], ["R3", "R4", "R5"])]
@@ -212,8 +211,8 @@ def test_report_loads_neither_jax_nor_named_code(tmp_path):
 
 @pytest.mark.slow
 def test_a_large_incomplete_study_has_every_cell_in_small_tables(tmp_path, monkeypatch, blank_pictures):
-    monkeypatch.setattr(report, "MAX_PLOTTED_PROBLEMS", 1)
-    monkeypatch.setattr(report, "MAX_SWEEP_PLOTS", 2)
+    monkeypatch.setattr(writer, "MAX_PLOTTED_PROBLEMS", 1)
+    monkeypatch.setattr(writer, "MAX_SWEEP_PLOTS", 2)
     problems = [f"mpb:period={period},peaks={peaks}" for period in (500, 5000) for peaks in range(1, 25)]
     pairs = [(name, problem) for problem in problems for name in "abc"][1:]
     pairs += [(f"x{k}", problems[5]) for k in range(22)]

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import benchmarks_jax as bj
-from benchmarks_jax.shared import motion as rotations
+from benchmarks_jax.shared import motion
 from tests.helpers import quick_jit
 
 
@@ -11,13 +11,13 @@ from tests.helpers import quick_jit
 def test_an_accelerator_gets_lapacks_factor(x64, dimension):
     matrices = np.random.default_rng(0).normal(size=(20, dimension, dimension))
     matrices[0] = np.triu(matrices[0])  # nothing is left to reflect
-    found = quick_jit(jax.vmap(rotations._householder))(matrices)
+    found = quick_jit(jax.vmap(motion._householder))(matrices)
     np.testing.assert_allclose(found, np.linalg.qr(matrices)[0], atol=1e-13)
 
 
 def test_a_random_rotation_is_jaxs(x64):
     key = jax.random.key(3)
-    np.testing.assert_array_equal(rotations.random_orthogonal(key, 6), jax.random.orthogonal(key, 6))
+    np.testing.assert_array_equal(motion.random_orthogonal(key, 6), jax.random.orthogonal(key, 6))
 
 
 @pytest.mark.parametrize("problem", [bj.GMPB(), bj.Plant(), bj.Static(rotated=True)], ids=str)

@@ -142,13 +142,13 @@ def test_a_graph_is_tried_over_several_launches_while_it_holds_the_device(plain_
     graph = dataclasses.replace(QUICK, name="a graph", plain=QUICK, unproven=True)
     lock, build, held = threading.Lock(), program.Program.__init__, []
 
-    def wrong_once_updated(self, blueprint, example):
-        build(self, blueprint, example)
+    def wrong_once_updated(self, key, example):
+        build(self, key, example)
         advance, launches = self.advance, itertools.count()
 
         def launch(numbers, runs, steps):
             held.append(lock.locked())
-            return advance(numbers, runs, steps + np.int32(blueprint.backend is graph and next(launches) > 1))
+            return advance(numbers, runs, steps + np.int32(key.backend is graph and next(launches) > 1))
 
         launch.memory_analysis = advance.memory_analysis
         self.advance = launch

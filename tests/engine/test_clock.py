@@ -41,7 +41,7 @@ class Scripted(dj.Algorithm):
         return {"told": state[1], "announced": state[2]}
 
 
-class Remarking(Scripted):
+class WithExtras(Scripted):
     def recommended_point(self, state):
         return script(state[0], jnp)[0][-1]
 
@@ -137,9 +137,9 @@ def one_at_a_time(problem, *, states=False, queries=False):
     return measures | ({"constraint_queries": queried} if queries else {}), np.array(errors), np.array(points)
 
 
-def check(problem, remarks=False, **options):
-    (cell,) = dj.run(Remarking() if remarks else Scripted(), problem, runs=1, progress=False, **options).cells
-    measures, errors, points = one_at_a_time(problem, states=remarks, queries=remarks)
+def check(problem, extras=False, **options):
+    (cell,) = dj.run(WithExtras() if extras else Scripted(), problem, runs=1, progress=False, **options).cells
+    measures, errors, points = one_at_a_time(problem, states=extras, queries=extras)
     assert {name: cell.metrics[name][0] for name in measures} == pytest.approx(measures, rel=1e-11)
     np.testing.assert_allclose(cell.curve[0], errors[cell.curve_evaluations - 1], rtol=1e-11, atol=1e-13)
     intervals = np.split(errors, cell.curve_evaluations[:-1])

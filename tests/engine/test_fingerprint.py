@@ -79,9 +79,9 @@ def test_a_reference_is_opaque():
 @pytest.mark.parametrize("shape", [(), (3,), (3000,)])
 def test_a_stage_sees_no_later_edit(wrap, shape):
     data = np.ones(shape, np.float32)
-    stage = TracedFunction(wrap(lambda x: jnp.max(x[0] * data)), X)
+    trace = TracedFunction(wrap(lambda x: jnp.max(x[0] * data)), X)
     data[...] = 5
-    assert stage(X) == 1
+    assert trace(X) == 1
 
 
 SCRIPT = """

@@ -57,14 +57,14 @@ def test_each_card_has_one_lock_and_its_own_programs(monkeypatch):
     class Built:
         start = advance = Compiled()
 
-    monkeypatch.setattr(program, "_build", lambda blueprint, example: built.append(blueprint) or Built)
+    monkeypatch.setattr(program, "_build", lambda key, example: built.append(key) or Built)
     monkeypatch.setattr(program, "_KEPT_PROGRAMS", 2)
     lane = program.Lane(study_of(Probe(), "mpb").cells[0].traced, 0)
     wanted = [
         program.ProgramKey.of(lane.traced, size, Card(number)) for size in (1, 2) for number in range(4)
     ]
-    for blueprint in wanted * 2:
-        program.program_for(blueprint, lane)
+    for key in wanted * 2:
+        program.program_for(key, lane)
     assert built == wanted
 
 
@@ -141,9 +141,9 @@ def test_a_simulator_gets_the_points_of_a_block_one_after_the_other(plain_backen
 def test_the_other_cells_of_such_a_study_go_to_the_gpu(cards, plain_backend, monkeypatch):
     placed, build = {}, execute.program_for
 
-    def on_the_cpu_after_all(blueprint, lane):
-        placed[lane.traced.calls_python] = blueprint.device.platform, blueprint.size
-        return build(blueprint._replace(device=jax.devices()[0]), lane)
+    def on_the_cpu_after_all(key, lane):
+        placed[lane.traced.calls_python] = key.device.platform, key.size
+        return build(key._replace(device=jax.devices()[0]), lane)
 
     monkeypatch.setattr(execute, "program_for", on_the_cpu_after_all)
     problems = {"python": problem_of(counting([], "sequential")), "jax": problem_of(lambda x, t: 2 + x[0])}

@@ -25,7 +25,7 @@ def test_every_run_is_in_one_block_and_like_lengths_go_together():
 
 
 def test_a_free_thread_gets_the_next_program_while_the_first_compiles():
-    plan = schedule.Schedule(jobs(["rpso", "bbpso"], "mpb", 64), placement.devices()[0])
+    plan = schedule.BlockSchedule(jobs(["rpso", "bbpso"], "mpb", 64), placement.devices()[0])
     first, second = plan.take()[0], plan.take()[0]
     assert first.traced is not second.traced
     plan.compiled(second.traced)
@@ -35,7 +35,7 @@ def test_a_free_thread_gets_the_next_program_while_the_first_compiles():
 @pytest.mark.slow
 def test_outgrown_runs_wait_for_company_only_while_more_may_come():
     (long, _), (short, _) = wanted = jobs("chpsols", ["mpb:peaks=100", "mpb:environments=1"], 96)
-    plan = schedule.Schedule([(long, range(8)), wanted[1]], placement.devices()[0])
+    plan = schedule.BlockSchedule([(long, range(8)), wanted[1]], placement.devices()[0])
     assert plan.take()[0].traced is long
     plan.compiled(long)
     plan.again(long, long.larger(), [3])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from matplotlib.axes import Axes
 
 from benchmarks_jax.options.names import match
-from dynopt_jax.analysis.grouping import contests, one_contest
+from dynopt_jax.analysis.grouping import one_group, problem_groups
 from dynopt_jax.analysis.plots import style
 from dynopt_jax.analysis.plots.charts import draw_boxes, draw_curves, draw_ranks, draw_sweep, has_curves
 from dynopt_jax.analysis.stats.rankings import rankings
@@ -32,12 +32,12 @@ def plot_curves(
     Returns:
         The Matplotlib axes.
     """
-    contest = one_contest(results, problem, None)
+    group = one_group(results, problem, None)
     if window is not None and not window >= 1:
         raise ValueError(f"window must be at least 1, got {window}")
-    if not has_curves(contest):
+    if not has_curves(group):
         raise ValueError("the results hold no curves; run with curve_points of 1 or more")
-    return _on(ax, lambda ax: draw_curves(ax, contest, algorithms_of(results), window))
+    return _on(ax, lambda ax: draw_curves(ax, group, algorithms_of(results), window))
 
 
 def plot_boxes(
@@ -56,8 +56,8 @@ def plot_boxes(
     Returns:
         The Matplotlib axes.
     """
-    contest = one_contest(results, problem, measure)
-    return _on(ax, lambda ax: draw_boxes(ax, contest, algorithms_of(results)))
+    group = one_group(results, problem, measure)
+    return _on(ax, lambda ax: draw_boxes(ax, group, algorithms_of(results)))
 
 
 def plot_sweep(results: Results, option: str, *, measure: str | None = None, ax: Axes | None = None) -> Axes:
@@ -75,7 +75,7 @@ def plot_sweep(results: Results, option: str, *, measure: str | None = None, ax:
     Returns:
         The Matplotlib axes.
     """
-    found = sweeps(contests(results, measure))
+    found = sweeps(problem_groups(results, measure))
     if not found:
         raise ValueError("the results hold no sweep: no two cells differ in just one option")
     names = [(sweep, (sweep.option, f"{sweep.side}.{sweep.option}")) for sweep in found]
@@ -84,7 +84,7 @@ def plot_sweep(results: Results, option: str, *, measure: str | None = None, ax:
     if len({sweep.side for sweep in chosen}) > 1:
         raise ValueError(f"option must be 'algorithm.{option}' or 'problem.{option}', since both vary")
     sweep = chosen[0]._replace(lines=[line for each in chosen for line in each.lines])
-    if len({line.points[0].contest.caption for line in sweep.lines}) > 1:
+    if len({line.points[0].group.caption for line in sweep.lines}) > 1:
         raise ValueError(f"the sweeps over {option} have unlike measures; narrow them with results.select")
     return _on(ax, lambda ax: draw_sweep(ax, sweep, algorithms_of(results)))
 
@@ -103,7 +103,7 @@ def plot_ranks(
     Returns:
         The Matplotlib axes.
     """
-    found = rankings(contests(results, measure))
+    found = rankings(problem_groups(results, measure))
     if not found:
         raise ValueError("nothing to rank: it takes two black-box algorithms on shared problems or runs")
     if ranking not in range(len(found)):

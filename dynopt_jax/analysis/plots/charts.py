@@ -18,13 +18,21 @@ from dynopt_jax.analysis.stats.statistics import confidence_interval, mean_and_s
 from dynopt_jax.analysis.sweeps import Sweep, is_number, text
 from dynopt_jax.core.results import CellResult
 
+_MAX_UNSMOOTHED = 20  # with more environments than this, the rise and fall after each change is a blur
+_MAX_COLOURS = 10
+_HIGHLIGHTED = 8
 
-class Curve(NamedTuple):
+
+def has_curves(group: ProblemGroup) -> bool:
+    return any(cell.curve.size for cell in group.cells)
+
+
+class _Curve(NamedTuple):
     evaluations: np.ndarray  # (windows,), where each window ends
     quartiles: np.ndarray  # (3, windows), over the runs
 
 
-def _windowed(ends: np.ndarray, values: np.ndarray, weights: np.ndarray, window: int) -> Curve:
+def _windowed(ends: np.ndarray, values: np.ndarray, weights: np.ndarray, window: int) -> _Curve:
     starts = np.flatnonzero(np.diff((ends - 1) // window, prepend=-1))
     known = np.isfinite(values)
     totals = np.add.reduceat(known * weights, starts, axis=1, dtype=float)
@@ -32,10 +40,10 @@ def _windowed(ends: np.ndarray, values: np.ndarray, weights: np.ndarray, window:
     means = sums / np.where(totals > 0, totals, np.nan)
     with notices.ignoring("All-NaN slice"):  # an environment with nothing feasible is a gap
         quartiles = (np.quantile if totals.all() else np.nanquantile)(means, [0.25, 0.5, 0.75], axis=0)
-    return Curve(np.maximum.reduceat(ends, starts), quartiles)
+    return _Curve(np.maximum.reduceat(ends, starts), quartiles)
 
 
-def _means(cell: CellResult, window: int) -> Curve:
+def _means(cell: CellResult, window: int) -> _Curve:
     assert cell.interval_means is not None
     sampled = cell.curve_evaluations
     spent = np.asarray(cell.metrics.get("evaluations", sampled[-1:]), np.int64)
@@ -52,7 +60,7 @@ def _lengths(ends: list[np.ndarray]) -> str:
     return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
-def windowed_curves(cells: list[CellResult], window: int) -> tuple[list[Curve], str]:
+def _windowed_curves(cells: list[CellResult], window: int) -> tuple[list[_Curve], str]:
     """A curve for each cell, and what its values are, in words.
 
     Samples miss the recovery after each change, so beside true means they would flatter their algorithm.
@@ -64,19 +72,10 @@ def windowed_curves(cells: list[CellResult], window: int) -> tuple[list[Curve], 
         return curves, "every evaluation" if lengths == "1" else f"means over {lengths} evaluations"
     curves = [_windowed(cell.curve_evaluations, cell.curve, np.ones(1), window) for cell in cells]
     stride = _lengths([cell.curve_evaluations for cell in cells])
-    text = "every evaluation" if stride == "1" else f"samples every {stride} evaluations"
+    meaning = "every evaluation" if stride == "1" else f"samples every {stride} evaluations"
     if any(len(curve.evaluations) < cell.curve.shape[1] for cell, curve in zip(cells, curves, strict=True)):
-        text += f",\nsmoothed over {window:,} evaluations"
-    return curves, text
-
-
-_MAX_TEETH = 20  # with more environments than this, the rise and fall after each change is a blur
-_MAX_COLOURS = 10
-_HIGHLIGHTED = 8
-
-
-def has_curves(contest: ProblemGroup) -> bool:
-    return any(cell.curve.size for cell in contest.cells)
+        meaning += f",\nsmoothed over {window:,} evaluations"
+    return curves, meaning
 
 
 def _name(label: str, *cells: CellResult) -> str:
@@ -91,8 +90,8 @@ def _violations(shares: Sequence[float]) -> str:
     return f" ({' to '.join(dict.fromkeys(formats.percentages([min(known), max(known)])))} violations)"
 
 
-def _label(contest: ProblemGroup, cell: CellResult) -> str:
-    runs = "" if contest.same_runs else f" ({len(cell.runs):,} run{'s' * (len(cell.runs) > 1)})"
+def _label(group: ProblemGroup, cell: CellResult) -> str:
+    runs = "" if group.same_runs else f" ({len(cell.runs):,} run{'s' * (len(cell.runs) > 1)})"
     return _name(cell.algorithm, cell) + runs + _violations([violation_share(cell)])
 
 
@@ -105,12 +104,12 @@ def _styles(shown: list[str], algorithms: list[str]) -> list[dict]:
     return [style.style(index) for index in range(len(shown))]
 
 
-def draw_curves(ax: Axes, contest: ProblemGroup, algorithms: list[str], window: int | None = None) -> None:
-    cells = contest.in_order([cell for cell in contest.cells if cell.curve.size])
+def draw_curves(ax: Axes, group: ProblemGroup, algorithms: list[str], window: int | None = None) -> None:
+    cells = group.in_order([cell for cell in group.cells if cell.curve.size])
     period, environments = (cells[0].problem_config.get(name, 1) for name in ("period", "environments"))
     if window is None:
-        window = period * math.ceil(environments / 100) if environments > _MAX_TEETH else 1
-    curves, meaning = windowed_curves(cells, window)
+        window = period * math.ceil(environments / 100) if environments > _MAX_UNSMOOTHED else 1
+    curves, meaning = _windowed_curves(cells, window)
     clip = style.set_scale(ax, "y", [quartiles for _, quartiles in curves])
     count = len(cells) if len(cells) <= _MAX_COLOURS else _HIGHLIGHTED
     styles = _styles([cell.algorithm for cell in cells[:count]], algorithms)
@@ -119,7 +118,7 @@ def draw_curves(ax: Axes, contest: ProblemGroup, algorithms: list[str], window: 
         low, median, high = clip(quartiles)
         ax.fill_between(x, low, high, color=look["color"], alpha=0.2 if count < 5 else 0.1, linewidth=0)
         (line,) = ax.plot(x, median, linewidth=1.3, marker="o" if len(x) == 1 else "", **look)
-        entries.append((line, _label(contest, cell)))
+        entries.append((line, _label(group, cell)))
     others = [ax.plot(x, clip(y[1]), color=style.GREY, lw=0.7, zorder=0.9)[0] for x, y in curves[count:]]
     style.legend(ax, entries + [(line, f"{len(others)} others") for line in others[:1]])
     ax.set_xlim(left=0)
@@ -127,18 +126,18 @@ def draw_curves(ax: Axes, contest: ProblemGroup, algorithms: list[str], window: 
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     subtitle = f"Median and quartiles of the runs; {meaning}"
     y = "Current error" if "offline_error" in cells[0].metrics else "Best value since the last change"
-    style.finish(ax, contest.problem, subtitle, x="Evaluations", y=y)
+    style.finish(ax, group.problem, subtitle, x="Evaluations", y=y)
 
 
-def draw_boxes(ax: Axes, contest: ProblemGroup, algorithms: list[str]) -> None:
-    cells = contest.in_order(contest.cells)
-    samples = [values[~np.isnan(values)] for values in map(contest.values, cells)]
+def draw_boxes(ax: Axes, group: ProblemGroup, algorithms: list[str]) -> None:
+    cells = group.in_order(group.cells)
+    samples = [values[~np.isnan(values)] for values in map(group.values, cells)]
     clip = style.set_scale(ax, "x", samples)
     styles = _styles([cell.algorithm for cell in cells], algorithms)
     labels = []
     for row, (cell, sample) in enumerate(zip(cells, samples, strict=True)):
         missing = len(cell.runs) - len(sample)
-        labels.append(_label(contest, cell) + (f" ({missing} without a value)" if missing else ""))
+        labels.append(_label(group, cell) + (f" ({missing} without a value)" if missing else ""))
         if len(sample):
             least, low, median, high, most = clip(np.quantile(sample, [0, 0.25, 0.5, 0.75, 1]))
             colour = styles[row]["color"] if len(cells) <= _MAX_COLOURS else "tab:blue"
@@ -149,9 +148,9 @@ def draw_boxes(ax: Axes, contest: ProblemGroup, algorithms: list[str]) -> None:
             ax.plot(mean, [row], "D", color="black", markerfacecolor="white", markersize=4)
     style.label_rows(ax, labels)
     subtitle = "Box: quartiles and median. Line: all runs. Diamond: mean."
-    subtitle += "\nIn order of the runs that both sides have." * (not contest.same_runs)
-    subtitle += "\nFewer violations come first." * contest.violations_first
-    style.finish(ax, contest.problem, subtitle, x=contest.caption)
+    subtitle += "\nIn order of the runs that both sides have." * (not group.same_runs)
+    subtitle += "\nFewer violations come first." * group.violations_first
+    style.finish(ax, group.problem, subtitle, x=group.caption)
 
 
 def _place_settings(ax: Axes, settings: list) -> dict:
@@ -195,7 +194,7 @@ def draw_sweep(ax: Axes, sweep: Sweep, algorithms: list[str]) -> None:
     broken, failed = [], 0
     for line in sweep.lines:
         points = sorted(line.points, key=lambda point: places[point.setting])
-        samples = [point.contest.values(point.cell)[np.isin(point.cell.runs, runs)] for point in points]
+        samples = [point.group.values(point.cell)[np.isin(point.cell.runs, runs)] for point in points]
         broken.append([violation_share(point.cell, runs) for point in points])
         failed += sum(int(np.isnan(sample).sum()) for sample in samples)
         rows = [(mean_and_std(sample)[0], *confidence_interval(sample)) for sample in samples]
@@ -203,14 +202,14 @@ def draw_sweep(ax: Axes, sweep: Sweep, algorithms: list[str]) -> None:
     clip = style.set_scale(ax, "y", [part for _, mean, _, high in series for part in (mean, high)])
     names = [_name(line.algorithm, *(point.cell for point in line.points)) for line in sweep.lines]
     problems = [line.problem for line in sweep.lines]
-    protocols = [", ".join(dict.fromkeys(p.contest.protocol for p in line.points)) for line in sweep.lines]
+    protocols = [", ".join(dict.fromkeys(p.group.protocol for p in line.points)) for line in sweep.lines]
     differing = [labels for labels in (names, problems, protocols) if len(set(labels)) > 1] or [names]
     styles = _styles([line.algorithm for line in sweep.lines], algorithms)
     entries = []
     for index, (x, mean, low, high) in enumerate(series):
         ax.vlines(x, clip(low), clip(high), color=styles[index]["color"], linewidth=1)
         (drawn,) = ax.plot(x, clip(mean), marker="os^vDPX<"[index % 8], markersize=4, **styles[index])
-        if sweep.lines[index].points[0].contest.violations_first:
+        if sweep.lines[index].points[0].group.violations_first:
             _mark_violations(ax, x, clip(mean), broken[index], styles[index]["color"])
         if not all(map(is_number, places)):
             drawn.set_linestyle(":")  # no setting lies between two names
@@ -218,7 +217,7 @@ def draw_sweep(ax: Axes, sweep: Sweep, algorithms: list[str]) -> None:
     style.legend(ax, entries)
     title = " on ".join(labels[0] for labels in (names, problems) if len(set(labels)) == 1)
     title = f"{title}, by {sweep.option}" if title else f"By {sweep.option}"
-    caption = sweep.lines[0].points[0].contest.caption
+    caption = sweep.lines[0].points[0].group.caption
     remark += f"\nRuns without a value are left out: {failed:,}." * bool(failed)
     style.finish(ax, title, f"Mean and its 95% confidence interval{remark}", x=sweep.option, y=caption)
 
@@ -231,7 +230,7 @@ def draw_ranks(ax: Axes, ranking: Ranking) -> None:
     style.label_rows(ax, [name + _violations([share]) for name, share in shares])
     ax.set_xticks([1, *(tick for tick in range(2, len(rows) + 1) if len(rows) < 13 or tick % 5 == 0)])
     ax.set_xlim(0.7, len(rows) + 0.3)
-    subtitle = f"Dot: mean rank. Line: best to worst.\nProtocol: {ranking.contests[0].protocol}."
+    subtitle = f"Dot: mean rank. Line: best to worst.\nProtocol: {ranking.groups[0].protocol}."
     subtitle += f"\n{tables.shared_runs_of(ranking)}" * ranking.left_out
-    subtitle += "\nFewer violations come first." * any(each.violations_first for each in ranking.contests)
+    subtitle += "\nFewer violations come first." * any(each.violations_first for each in ranking.groups)
     style.finish(ax, f"Ranks over {ranking.scope}", subtitle, x="Rank (1 is best)")

@@ -18,6 +18,11 @@ from dynopt_jax.analysis.sweeps import even_parts
 from dynopt_jax.core.registry import ALGORITHMS
 from dynopt_jax.core.results import CellResult
 
+PUBLISHED_COLUMNS = (
+    *("problem", "algorithm", "measure", "published_mean", "published_std", "published_standard_error"),
+    *("runs", "mean", "standard_error", "ratio", "source"),
+)
+_CAUTION = "Published figures come from other implementations, perhaps under another protocol."
 _log = logging.getLogger(__name__)
 _SHORTEST_SLIP = 6  # among shorter names, one letter tells algorithms apart: CPSO, mCPSO, CLPSO
 
@@ -48,18 +53,18 @@ def _some(texts: list[str]) -> str:
     return "; ".join(distinct[:3]) + (f"; and {len(distinct) - 3} more" if len(distinct) > 3 else "")
 
 
-def matched(figures: list[Row], found: list[ProblemGroup]) -> list[tuple[Row, ProblemGroup]]:
+def _matched(figures: list[Row], found: list[ProblemGroup]) -> list[tuple[Row, ProblemGroup]]:
     """The figures on the study's problems, spelled as the results spell them."""
-    problems = {contest.problem: contest for contest in found}
-    labels = dict.fromkeys(cell.algorithm for contest in found for cell in contest.cells)
+    problems = {group.problem: group for group in found}
+    labels = dict.fromkeys(cell.algorithm for group in found for cell in group.cells)
     pairs, doubts = [], []
     for figure in figures:
-        contest = problems.get(_label_named(figure["problem"], problems))
-        if contest is None:
+        group = problems.get(_label_named(figure["problem"], problems))
+        if group is None:
             doubts.append((2, f"no problem {figure['problem']!r}"))
             continue
         algorithm = _label_named(figure["algorithm"], labels)
-        cells = [cell for cell in contest.cells if cell.algorithm == algorithm] or contest.cells
+        cells = [cell for cell in group.cells if cell.algorithm == algorithm] or group.cells
         columns = dict.fromkeys(name for cell in cells for name in cell.metrics)
         measure = measure_named(figure["measure"], columns)
         if measure not in columns:
@@ -67,22 +72,13 @@ def matched(figures: list[Row], found: list[ProblemGroup]) -> list[tuple[Row, Pr
             doubts.append((0, f"no measure {measure!r}" + (f" (nearest: {near[0]!r})" if near else "")))
         elif algorithm not in labels and (meant := _meant(algorithm, labels)):
             doubts.append((1, f"no algorithm {algorithm!r} (nearest: {meant!r})"))
-        pairs.append(
-            (figure | {"problem": contest.problem, "algorithm": algorithm, "measure": measure}, contest)
-        )
+        pairs.append((figure | {"problem": group.problem, "algorithm": algorithm, "measure": measure}, group))
     if doubts:
         # Each kind is cut short on its own, so that many absent problems cannot hide a mistyped measure.
         kinds = [[text for kind, text in doubts if kind == wanted] for wanted in range(3)]
         causes = "; ".join(_some(texts) for texts in kinds if texts)
         _log.warning(f"{len(doubts)} of {len(figures)} published figures match no result: there is {causes}")
     return pairs
-
-
-PUBLISHED_COLUMNS = (
-    *("problem", "algorithm", "measure", "published_mean", "published_std", "published_standard_error"),
-    *("runs", "mean", "standard_error", "ratio", "source"),
-)
-_CAUTION = "Published figures come from other implementations, perhaps under another protocol."
 
 
 def _number(value: Any) -> float:
@@ -92,11 +88,11 @@ def _number(value: Any) -> float:
 def published_rows(figures: list[Row], found: list[ProblemGroup]) -> list[Row]:
     """One row for each figure on a problem of the study, with ours if we ran its algorithm."""
     rows = []
-    for figure, contest in matched(figures, found):
+    for figure, group in _matched(figures, found):
         row = {name: figure[name] for name in ("problem", "algorithm", "measure")}
         row |= {f"published_{key}": _number(figure.get(key)) for key in ("mean", "std", "standard_error")}
         row["source"] = figure.get("source") or "source not given"
-        for cell in contest.cells:
+        for cell in group.cells:
             if cell.algorithm == row["algorithm"] and row["measure"] in cell.metrics:
                 ours, theirs = describe(finite_values(cell, row["measure"])), row["published_mean"]
                 row |= {name: ours[name] for name in ("runs", "mean", "standard_error")}
@@ -132,8 +128,8 @@ def _cited(table: Table, sources: list[str]) -> Table:
 def _our_best(found: list[ProblemGroup], measure: str) -> list[str]:
     """Up to two black boxes: of those that met the most of these problems, the ones with the best places."""
     places = collections.defaultdict(list)
-    for contest in found:
-        for place, cell in enumerate(dataclasses.replace(contest, measure=measure).contenders):
+    for group in found:
+        for place, cell in enumerate(dataclasses.replace(group, measure=measure).ranked_cells):
             places[cell.algorithm].append(place)
     most = max(map(len, places.values()), default=0)
     return sorted((name for name in places if len(places[name]) == most), key=lambda n: sum(places[n]))[:2]
@@ -179,9 +175,9 @@ def _tables(rows: list[Row], problems: dict[str, ProblemGroup], sources: list[st
 
 def published_tables(rows: list[Row], found: list[ProblemGroup]) -> list[Table]:
     """Tables for each measure and protocol."""
-    problems = {contest.problem: contest for contest in found}
+    problems = {group.problem: group for group in found}
     sources = list(dict.fromkeys(row["source"] for row in rows))
     alike = collections.defaultdict(list)
     for row in rows:
         alike[row["measure"], problems[row["problem"]].protocol].append(row)
-    return [_cited(table, sources) for group in alike.values() for table in _tables(group, problems, sources)]
+    return [_cited(table, sources) for part in alike.values() for table in _tables(part, problems, sources)]

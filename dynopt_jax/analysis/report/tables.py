@@ -38,10 +38,10 @@ Entries = dict[str, dict[str, Entry]]  # by problem, then by algorithm
 Place = tuple[str, str]  # a problem and an algorithm
 
 
-def marks_of(contest: ProblemGroup, row: Row) -> str:
-    count = len(contest.contenders)
+def marks_of(group: ProblemGroup, row: Row) -> str:
+    count = len(group.ranked_cells)
     untested = count > 1 and row["black_box"] and row["shared_runs"] < runs_needed(count)
-    flags = not row["black_box"], row["pool_full_runs"], row["missing"] and contest.sign, untested
+    flags = not row["black_box"], row["pool_full_runs"], row["missing"] and group.sign, untested
     return "".join(mark for mark, flag in zip(MARKS, flags, strict=True) if flag)
 
 
@@ -116,14 +116,14 @@ def _span(values: Sequence[float]) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _mean_entries(contest: ProblemGroup, rows: list[Row]) -> dict[str, Entry]:
+def _mean_entries(group: ProblemGroup, rows: list[Row]) -> dict[str, Entry]:
     needed = formats.apart(row["mean"] for row in rows)
-    notes = (UNEQUAL_RUNS,) * (not contest.same_runs) + (VIOLATIONS_FIRST,) * contest.violations_first
+    notes = (UNEQUAL_RUNS,) * (not group.same_runs) + (VIOLATIONS_FIRST,) * group.violations_first
     return {
         row["algorithm"]: Entry(
             formats.estimate(row["mean"], row["standard_error"], needed),
             row["best"],
-            marks_of(contest, row),
+            marks_of(group, row),
             notes,
         )
         for row in rows
@@ -163,10 +163,10 @@ def _mean_tables(summaries: dict[ProblemGroup, list[Row]]) -> list[Table]:
         free = [count for place in places if (count := rows[place]["free_evaluations"]) >= 0]
         return f"{text} Free evaluations per run: {_span(free)}." if any(free) else text
 
-    entries = {contest.problem: _mean_entries(contest, summaries[contest]) for contest in summaries}
-    for contest, own in summaries.items():
-        named = entries[contest.problem]
-        for row, share in zip(own, _violations(own) * (contest.measure != "violation_share"), strict=False):
+    entries = {group.problem: _mean_entries(group, summaries[group]) for group in summaries}
+    for group, own in summaries.items():
+        named = entries[group.problem]
+        for row, share in zip(own, _violations(own) * (group.measure != "violation_share"), strict=False):
             named[row["algorithm"]] = with_violations(named[row["algorithm"]], share.text)
     return crossings(first.caption, entries, note)
 
@@ -174,23 +174,23 @@ def _mean_tables(summaries: dict[ProblemGroup, list[Row]]) -> list[Table]:
 def mean_tables(summaries: dict[ProblemGroup, list[Row]]) -> list[Table]:
     """The means. No table mixes protocols or measures."""
     alike: dict[tuple[str, str], dict[ProblemGroup, list[Row]]] = collections.defaultdict(dict)
-    for contest, rows in summaries.items():
-        alike[contest.caption, contest.protocol][contest] = rows
-    return [table for group in alike.values() for table in _mean_tables(group)]
+    for group, rows in summaries.items():
+        alike[group.caption, group.protocol][group] = rows
+    return [table for part in alike.values() for table in _mean_tables(part)]
 
 
 def spread_tables(summaries: dict[ProblemGroup, list[Row]]) -> list[Table]:
     """For each algorithm, the table that the CEC competitions ask for."""
-    groups: dict[tuple[str, str, str], list[tuple[Row, list[Entry]]]] = collections.defaultdict(list)
-    for contest, rows in summaries.items():
+    by_table: dict[tuple[str, str, str], list[tuple[Row, list[Entry]]]] = collections.defaultdict(list)
+    for group, rows in summaries.items():
         needed = formats.apart(row["mean"] for row in rows)
-        for row in rows if contest.sign else ():
-            names = *("min", "max")[:: contest.sign], "mean", "median"
+        for row in rows if group.sign else ():
+            names = *("min", "max")[:: group.sign], "mean", "median"
             least = needed(row["mean"], max(formats.digits(row["mean"], row["std"]), 4))
             texts = *formats.numbers([row[name] for name in names], least), formats.number(row["std"], 4)
-            figures = [Entry(text) for text in (contest.problem, *texts)]
-            figures[3] = figures[3]._replace(marks=marks_of(contest, row).replace("¶", ""))
-            groups[row["algorithm"], contest.caption, contest.protocol].append((row, figures))
+            figures = [Entry(text) for text in (group.problem, *texts)]
+            figures[3] = figures[3]._replace(marks=marks_of(group, row).replace("¶", ""))
+            by_table[row["algorithm"], group.caption, group.protocol].append((row, figures))
     header = "Problem", "Best", "Worst", "Mean", "Median", "Standard deviation"
     return [
         _with_column(
@@ -203,7 +203,7 @@ def spread_tables(summaries: dict[ProblemGroup, list[Row]]) -> list[Table]:
             len(header),
             _violations([row for row, _ in part]),
         )
-        for (algorithm, caption, protocol), lines in groups.items()
+        for (algorithm, caption, protocol), lines in by_table.items()
         if len(lines) > 1
         for parts in [even_parts(lines, MAX_ROWS)]
         for index, part in enumerate(parts)
@@ -232,25 +232,25 @@ def rank_table(ranking: Ranking) -> Table:
         ]
         for index, row in enumerate(rows)
     ]
-    measures = ", ".join(dict.fromkeys(contest.caption for contest in ranking.contests))
+    measures = ", ".join(dict.fromkeys(group.caption for group in ranking.groups))
     friedman = formats.p_value(rows[0]["p_friedman"])
     note = (
-        f"{measures}. Protocol: {ranking.contests[0].protocol}. "
+        f"{measures}. Protocol: {ranking.groups[0].protocol}. "
         f"Friedman test: p {friedman if '<' in friedman else f'= {friedman}'}. "
         "Wins and p are against the first algorithm (sign test, Holm's correction over all pairs)."
     )
     header = "Algorithm", "Mean rank", "Wins / losses / ties", "p"
-    first = any(contest.violations_first for contest in ranking.contests)
+    first = any(group.violations_first for group in ranking.groups)
     notes = list(filter(None, [note, shared_runs_of(ranking), VIOLATIONS_FIRST * first]))
     table = Table(f"Ranks over {ranking.scope}", header, [list(map(Entry, row)) for row in body], notes)
     return _with_column(table, 2, _violations(rows))
 
 
-def detail_table(contest: ProblemGroup, summaries: list[Row], tests: list[Row]) -> Table:
+def detail_table(group: ProblemGroup, summaries: list[Row], tests: list[Row]) -> Table:
     """All about one problem, best algorithm first."""
     outcomes = {test["algorithm"]: test for test in tests}
-    named, means = {row["algorithm"]: row for row in summaries}, _mean_entries(contest, summaries)
-    summaries = [named[cell.algorithm] for cell in contest.in_order(contest.cells)]
+    named, means = {row["algorithm"]: row for row in summaries}, _mean_entries(group, summaries)
+    summaries = [named[cell.algorithm] for cell in group.in_order(group.cells)]
     needed = {name: formats.apart(row[name] for row in summaries) for name in ("mean", "median")}
     header = ["Algorithm", "Runs", "Mean ± s.e.", "95% interval", "Median", "Free evaluations"]
     rows = []
@@ -266,7 +266,7 @@ def detail_table(contest: ProblemGroup, summaries: list[Row], tests: list[Row]) 
             texts += ["", "", ""]
         runs = f"{row['runs'] - row['missing']} of {row['runs']}" if row["missing"] else str(row["runs"])
         rows.append([Entry(row["algorithm"]), Entry(runs), means[row["algorithm"]], *map(Entry, texts)])
-    note = f"Protocol: {contest.protocol}."
+    note = f"Protocol: {group.protocol}."
     if (charged := summaries[0]["evaluations"]) > 0:
         note += f" {charged:,.0f} charged evaluations per run."
     if tests:
@@ -276,4 +276,4 @@ def detail_table(contest: ProblemGroup, summaries: list[Row], tests: list[Row]) 
             " a run beats one of that algorithm; p is from the signed-rank test, with Holm's correction"
             " over all pairs."
         )
-    return _with_column(Table(contest.caption, header, rows, [note]), 3, _violations(summaries))
+    return _with_column(Table(group.caption, header, rows, [note]), 3, _violations(summaries))

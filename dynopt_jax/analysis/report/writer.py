@@ -13,7 +13,7 @@ import pandas
 from matplotlib.figure import Figure
 
 from benchmarks_jax.options import notices
-from dynopt_jax.analysis.grouping import ProblemGroup, contests
+from dynopt_jax.analysis.grouping import ProblemGroup, problem_groups
 from dynopt_jax.analysis.plots import charts, style
 from dynopt_jax.analysis.plots.api import algorithms_of
 from dynopt_jax.analysis.report import formats, tables
@@ -57,25 +57,25 @@ def _spread(items: list[Any], most: int) -> list[Any]:
 
 def _sweep_panels(found: list[ProblemGroup]) -> tuple[list[Sweep], int]:
     """The plots of numeric sweeps to draw, with every option before more of one; and how many there are."""
-    groups = [panels(sweep) for sweep in sweeps(found) if sum(map(is_number, sweep.settings)) > 1]
-    turns = sorted((turn, group) for group, each in enumerate(groups) for turn in range(len(each)))
-    chosen = sorted((group, turn) for turn, group in turns[:MAX_SWEEP_PLOTS])
-    return [groups[group][turn] for group, turn in chosen], len(turns)
+    plots = [panels(sweep) for sweep in sweeps(found) if sum(map(is_number, sweep.settings)) > 1]
+    order = sorted((panel, sweep) for sweep, own in enumerate(plots) for panel in range(len(own)))
+    chosen = sorted((sweep, panel) for panel, sweep in order[:MAX_SWEEP_PLOTS])
+    return [plots[sweep][panel] for sweep, panel in chosen], len(order)
 
 
 def _problem_pictures(found: list[ProblemGroup], algorithms: list[str]) -> dict[ProblemGroup, list[Picture]]:
     """Problems with several algorithms come first when not all can be drawn."""
-    chosen = _spread([contest for contest in found if len(contest.cells) > 1], MAX_PLOTTED_PROBLEMS)
+    chosen = _spread([group for group in found if len(group.cells) > 1], MAX_PLOTTED_PROBLEMS)
     chosen += _spread([each for each in found if len(each.cells) == 1], MAX_PLOTTED_PROBLEMS - len(chosen))
     pictures = {}
-    for contest in chosen:
+    for group in chosen:
         wanted: list[tuple[str, Callable[..., None]]] = []
-        if charts.has_curves(contest):
+        if charts.has_curves(group):
             wanted.append(("Progress against evaluations", charts.draw_curves))
-        if len(contest.cells) > 1 or len(found) == 1:
+        if len(group.cells) > 1 or len(found) == 1:
             wanted.append(("Box plot of the runs", charts.draw_boxes))
-        pictures[contest] = [
-            _picture(f"{name} on {contest.problem}", draw, contest, algorithms) for name, draw in wanted
+        pictures[group] = [
+            _picture(f"{name} on {group.problem}", draw, group, algorithms) for name, draw in wanted
         ]
     return pictures
 
@@ -119,13 +119,13 @@ def write_report(results: Results, folder: str | os.PathLike[str], *, measure: s
     Returns:
         The path of `report.html`.
     """
-    found, algorithms = contests(results, measure), algorithms_of(results)
+    found, algorithms = problem_groups(results, measure), algorithms_of(results)
     folder = Path(folder).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
 
-    tests = {contest: against_leader(contest) for contest in found}
-    summaries = {contest: summary_rows(contest, tests[contest]) for contest in found}
-    rows = [row for contest in found for row in summaries[contest]]
+    tests = {group: against_leader(group) for group in found}
+    summaries = {group: summary_rows(group, tests[group]) for group in found}
+    rows = [row for group in found for row in summaries[group]]
     ranked = rankings(found)
     figures = published_rows(results.info.get("published") or [], found)
     means, ranks = tables.mean_tables(summaries), [tables.rank_table(ranking) for ranking in ranked]
@@ -139,11 +139,11 @@ def write_report(results: Results, folder: str | os.PathLike[str], *, measure: s
         facts=_facts(results, found, rows),
         full_pools=[row for row in rows if row["pool_full_runs"]],
         incomplete=[row for c in found for row in summaries[c] if row["missing"] and c.sign],
-        unequal=[contest.problem for contest in found if not contest.same_runs],
+        unequal=[group.problem for group in found if not group.same_runs],
         violating=[
             row for c in found if c.violations_first for row in summaries[c] if row["violation_share"] > 0
         ],
-        protocols=list(dict.fromkeys(contest.protocol for contest in found)),
+        protocols=list(dict.fromkeys(group.protocol for group in found)),
         means=means,
         published=beside,
         ranks=ranks,
@@ -159,7 +159,7 @@ def write_report(results: Results, folder: str | os.PathLike[str], *, measure: s
     files = {
         "report.csv": formats.csv(pandas.DataFrame(rows)),
         "report-tests.csv": formats.csv(
-            pandas.DataFrame([test for contest in found for test in tests[contest]], columns=TEST_COLUMNS)
+            pandas.DataFrame([test for group in found for test in tests[group]], columns=TEST_COLUMNS)
         ),
         "report-ranks.csv": formats.csv(rank_frame(ranked)),
         "report-published.csv": formats.csv(pandas.DataFrame(figures, columns=PUBLISHED_COLUMNS)),

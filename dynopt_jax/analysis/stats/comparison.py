@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas
 
-from dynopt_jax.analysis.grouping import ProblemGroup, contests, finite_values, violation_share
+from dynopt_jax.analysis.grouping import ProblemGroup, finite_values, problem_groups, violation_share
 from dynopt_jax.analysis.stats import standings, statistics
 from dynopt_jax.core.results import CellResult, Results
 
@@ -41,22 +41,22 @@ def _extremes(values: np.ndarray) -> Row:
     return {"min": float(np.fmin.reduce(values)), "max": float(np.fmax.reduce(values))}
 
 
-def runs_needed(contenders: int) -> int:
+def runs_needed(algorithms: int) -> int:
     """The fewest runs with which winning every one of them is significant, corrected for all pairs."""
-    return math.floor(math.log2(2 * max(math.comb(contenders, 2), 1) / SIGNIFICANCE)) + 1
+    return math.floor(math.log2(2 * max(math.comb(algorithms, 2), 1) / SIGNIFICANCE)) + 1
 
 
-def _tests(contest: ProblemGroup, cell: CellResult, baseline: CellResult) -> tuple[Row, bool]:
+def _tests(group: ProblemGroup, cell: CellResult, baseline: CellResult) -> tuple[Row, bool]:
     """The uncorrected tests on the landscapes that both met, and whether `cell` is ahead."""
-    pair = standings.on_shared_runs([contest.scores[cell], contest.scores[baseline]])
+    pair = standings.on_shared_runs([group.scores[cell], group.scores[baseline]])
     runs, gaps = pair[0].runs, standings.differences(*pair)
     paired, unpaired = (gaps, np.zeros_like(gaps)), standings.levels(pair)
     signs, ranks = statistics.sign_test(*paired), statistics.signed_rank_test(*paired)
     row = {
-        "problem": contest.problem,
+        "problem": group.problem,
         "algorithm": cell.algorithm,
         "baseline": baseline.algorithm,
-        "measure": contest.measure,
+        "measure": group.measure,
         "wins": signs.wins,
         "losses": signs.losses,
         "ties": signs.ties,
@@ -72,21 +72,19 @@ def _tests(contest: ProblemGroup, cell: CellResult, baseline: CellResult) -> tup
     return row, ranks.statistic > 0
 
 
-def against(
-    contest: ProblemGroup, baseline: CellResult, rivals: list[CellResult], *, named: bool
-) -> list[Row]:
+def against(group: ProblemGroup, baseline: CellResult, rivals: list[CellResult], *, named: bool) -> list[Row]:
     """One row of `TEST_COLUMNS` for each rival.
 
     Holm's correction is over these tests if the baseline was `named` beforehand, and else over all pairs.
     """
     if not rivals:
         return []
-    rows, ahead = zip(*(_tests(contest, cell, baseline) for cell in rivals), strict=True)
+    rows, ahead = zip(*(_tests(group, cell, baseline) for cell in rivals), strict=True)
     p_values = [row["p_signed_rank"] for row in rows]
     if named:
         adjusted = statistics.holm(p_values)
     else:
-        family = standings.p_values_of_all_pairs([contest.scores[cell] for cell in (baseline, *rivals)])
+        family = standings.p_values_of_all_pairs([group.scores[cell] for cell in (baseline, *rivals)])
         adjusted = statistics.holm_within(p_values, family)
     for row, p_holm, better in zip(rows, adjusted.tolist(), ahead, strict=True):
         verdict = "undecided" if p_holm >= SIGNIFICANCE else "better" if better else "worse"
@@ -94,18 +92,18 @@ def against(
     return list(rows)
 
 
-def against_leader(contest: ProblemGroup) -> list[Row]:
+def against_leader(group: ProblemGroup) -> list[Row]:
     """The tests against the best mean. Cells with too few runs take part only if no test can succeed."""
-    contenders = contest.contenders
-    cells = [cell for cell in contenders if len(cell.runs) >= runs_needed(len(contenders))]
+    ranked_cells = group.ranked_cells
+    cells = [cell for cell in ranked_cells if len(cell.runs) >= runs_needed(len(ranked_cells))]
     # Ordered anew, so that a few lucky runs of a cell that is left out do not choose the leader.
-    cells = contest.in_order(cells) if 1 < len(cells) < len(contenders) else contenders
-    return against(contest, cells[0], cells[1:], named=False) if cells else []
+    cells = group.in_order(cells) if 1 < len(cells) < len(ranked_cells) else ranked_cells
+    return against(group, cells[0], cells[1:], named=False) if cells else []
 
 
-def summary_rows(contest: ProblemGroup, tests: list[Row]) -> list[Row]:
-    """One row per cell, given the contest's tests against its leader."""
-    needed = runs_needed(len(contest.contenders))
+def summary_rows(group: ProblemGroup, tests: list[Row]) -> list[Row]:
+    """One row per cell, given the group's tests against its leader."""
+    needed = runs_needed(len(group.ranked_cells))
     telling = [test for test in tests if test["shared_runs"] >= needed]
     best = {test["baseline"] for test in telling}
     best |= {test["algorithm"] for test in telling if test["verdict"] != "worse"}
@@ -113,22 +111,22 @@ def summary_rows(contest: ProblemGroup, tests: list[Row]) -> list[Row]:
     shared |= {test["baseline"]: max(shared.values()) for test in tests[:1]}
     return [
         {
-            "problem": contest.problem,
+            "problem": group.problem,
             "algorithm": cell.algorithm,
-            "measure": contest.measure,
-            **describe(contest.values(cell)),
-            "best": cell.algorithm in best and bool(np.isfinite(contest.scores[cell].losses).any()),
+            "measure": group.measure,
+            **describe(group.values(cell)),
+            "best": cell.algorithm in best and bool(np.isfinite(group.scores[cell].losses).any()),
             "changes": cell.changes,
             "upkeep": cell.upkeep,
             "black_box": cell.black_box,
             "evaluations": statistics.mean_and_std(finite_values(cell, "evaluations"))[0],
             "free_evaluations": statistics.mean_and_std(finite_values(cell, "free_evaluations"))[0],
             "pool_full_runs": int(np.sum(finite_values(cell, "pool_full") > 0)),
-            **_extremes(contest.values(cell)),
+            **_extremes(group.values(cell)),
             "shared_runs": shared.get(cell.algorithm, 0),
             "violation_share": violation_share(cell),
         }
-        for cell in contest.cells
+        for cell in group.cells
     ]
 
 
@@ -154,7 +152,7 @@ def summarize(results: Results, *, measure: str | None = None) -> pandas.DataFra
             `evaluations`, `free_evaluations`, `pool_full_runs`, `min`, `max`, `shared_runs` and
             `violation_share`, which is NaN without constraints.
     """
-    found = contests(results, measure)
+    found = problem_groups(results, measure)
     return pandas.DataFrame([row for each in found for row in summary_rows(each, against_leader(each))])
 
 
@@ -182,22 +180,20 @@ def compare(results: Results, *, baseline: object = None, measure: str | None = 
     Raises:
         ValueError: if the baseline is not a black box of the results, or the measure has no better and worse.
     """
-    found = contests(results, measure)
-    if not any(contest.sign for contest in found):
+    found = problem_groups(results, measure)
+    if not any(group.sign for group in found):
         raise ValueError(f"{found[0].measure} has no better and worse; choose an error or a performance")
     if baseline is None:
-        rows = [row for contest in found for row in against_leader(contest)]
+        rows = [row for group in found for row in against_leader(group)]
         return pandas.DataFrame(rows, columns=TEST_COLUMNS)
-    labels = dict.fromkeys(cell.algorithm for contest in found for cell in contest.contenders)
+    labels = dict.fromkeys(cell.algorithm for group in found for cell in group.ranked_cells)
     if str(baseline) not in labels:
         raise ValueError(f"baseline must be one of the black boxes {'; '.join(labels)}; got {baseline!r}")
     rows = [
         row
-        for contest in found
-        for cell in contest.contenders
+        for group in found
+        for cell in group.ranked_cells
         if cell.algorithm == str(baseline)
-        for row in against(
-            contest, cell, [each for each in contest.contenders if each is not cell], named=True
-        )
+        for row in against(group, cell, [each for each in group.ranked_cells if each is not cell], named=True)
     ]
     return pandas.DataFrame(rows, columns=TEST_COLUMNS)

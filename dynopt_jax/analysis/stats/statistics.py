@@ -25,7 +25,7 @@ class Interval(NamedTuple):
     high: float
 
 
-class Outcome(NamedTuple):
+class TestResult(NamedTuple):
     statistic: float
     p_value: float
 
@@ -92,7 +92,7 @@ def confidence_interval(values: ArrayLike, *, confidence: float = 0.95) -> Inter
     return Interval(mean - half, mean + half)
 
 
-def t_test(a: ArrayLike, b: ArrayLike, *, paired: bool = True) -> Outcome:
+def t_test(a: ArrayLike, b: ArrayLike, *, paired: bool = True) -> TestResult:
     """The two-sided t-test of equal means.
 
     Args:
@@ -110,18 +110,18 @@ def t_test(a: ArrayLike, b: ArrayLike, *, paired: bool = True) -> Outcome:
     else:
         a, b = samples.known(a, "a"), samples.known(b, "b")
     if min(len(a), len(b)) < 2:
-        return Outcome(math.nan, 1.0)
+        return TestResult(math.nan, 1.0)
     (mean_a, std_a), (mean_b, std_b) = mean_and_std(a), mean_and_std(b)
     gap, scale = mean_a - mean_b, math.hypot(std_a, std_b)
     if scale == 0:
-        return Outcome(math.copysign(math.inf, gap), 0.0) if gap else Outcome(0.0, 1.0)
+        return TestResult(math.copysign(math.inf, gap), 0.0) if gap else TestResult(0.0, 1.0)
     result = stats.ttest_ind_from_stats(
         gap / scale, std_a / scale, len(a), 0.0, std_b / scale, len(b), equal_var=False
     )
-    return Outcome(float(result.statistic), float(result.pvalue))
+    return TestResult(float(result.statistic), float(result.pvalue))
 
 
-def signed_rank_test(a: ArrayLike, b: ArrayLike) -> Outcome:
+def signed_rank_test(a: ArrayLike, b: ArrayLike) -> TestResult:
     """Wilcoxon's two-sided signed-rank test, without the equal pairs.
 
     The p-value is exact, also with ties, for up to 50 unequal pairs. Beyond that it is from the normal
@@ -136,7 +136,7 @@ def signed_rank_test(a: ArrayLike, b: ArrayLike) -> Outcome:
             that of the pairs that it loses; SciPy's is the smaller of the two sums.
     """
     (statistic,), (p_value,) = signed_rank_tests(_differences(a, b)[None])
-    return Outcome(float(statistic), float(p_value))
+    return TestResult(float(statistic), float(p_value))
 
 
 def _sorted_ranks(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -163,7 +163,7 @@ def signed_rank_tests(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return statistic, p_values
 
 
-def rank_sum_test(a: ArrayLike, b: ArrayLike) -> Outcome:
+def rank_sum_test(a: ArrayLike, b: ArrayLike) -> TestResult:
     """The two-sided Wilcoxon-Mann-Whitney test for independent samples.
 
     The p-value is SciPy's: exact if there are no ties and one sample has at most 8 values, and otherwise
@@ -178,9 +178,9 @@ def rank_sum_test(a: ArrayLike, b: ArrayLike) -> Outcome:
     """
     a, b = samples.known(a, "a"), samples.known(b, "b")
     if not len(a) or not len(b) or len(np.union1d(a, b)) == 1:
-        return Outcome(len(a) * len(b) / 2, 1.0)
+        return TestResult(len(a) * len(b) / 2, 1.0)
     result = stats.mannwhitneyu(b, a)
-    return Outcome(float(result.statistic), float(result.pvalue))
+    return TestResult(float(result.statistic), float(result.pvalue))
 
 
 def sign_test(a: ArrayLike, b: ArrayLike) -> Signs:

@@ -13,13 +13,13 @@ import numpy as np
 
 from dynopt_jax.engine.blocks import backends, placement
 from dynopt_jax.engine.blocks.program import Lane, Program, ProgramKey, program_for
-from dynopt_jax.engine.blocks.schedule import Schedule
+from dynopt_jax.engine.blocks.schedule import BlockSchedule
 from dynopt_jax.engine.blocks.stopwatch import Stopwatch
 from dynopt_jax.engine.cell import Block, Cell
 from dynopt_jax.engine.scope import scope
+from dynopt_jax.engine.step.functions import Run
 from dynopt_jax.engine.step.measures import summarize
-from dynopt_jax.engine.step.records import Point
-from dynopt_jax.engine.step.rules import Run
+from dynopt_jax.engine.step.records import Evaluated
 from dynopt_jax.engine.step.trajectories import Collector
 from dynopt_jax.engine.tracing import MAX_RUN_BYTES, Traced
 
@@ -57,20 +57,20 @@ def execute(
         on_progress: gets the runs' worth of work done since its last call, on a worker thread.
         workers: at most this many threads for each kind of device.
     """
-    schedules = {devices: Schedule(own, devices[0]) for devices, own in _by_devices(jobs).items()}
+    schedules = {devices: BlockSchedule(own, devices[0]) for devices, own in _by_devices(jobs).items()}
     news = queue.SimpleQueue[tuple[Cell, Block, threading.Event] | Future[None]]()
 
-    def hand_over(schedule: Schedule, cell: Cell, block: Block) -> None:
+    def hand_over(schedule: BlockSchedule, cell: Cell, block: Block) -> None:
         news.put((cell, block, taken := threading.Event()))
         while cell.trajectories and not (schedule.stopped or taken.wait(0.1)):
             pass
 
-    def work(schedule: Schedule, device: Any) -> None:
+    def work(schedule: BlockSchedule, device: Any) -> None:
         while lanes := schedule.take():
             traced = lanes[0].traced
-            blueprint = ProgramKey.of(traced, schedule.size(traced), device, len(lanes))
+            key = ProgramKey.of(traced, schedule.size(traced), device, len(lanes))
             with stopwatch.doing("compile"):
-                program, compiled = program_for(blueprint, lanes[0])
+                program, compiled = program_for(key, lanes[0])
             if compiled:
                 stopwatch.count_compilation()
             schedule.compiled(traced)
@@ -90,10 +90,10 @@ def execute(
         return True
 
     threads = [(schedules[group], device) for group in schedules for device in _per_thread(group)[:workers]]
-    with ThreadPoolExecutor(len(threads) or 1) as pool:
+    with ThreadPoolExecutor(len(threads) or 1) as executor:
         try:
             for thread in threads:
-                pool.submit(work, *thread).add_done_callback(news.put)
+                executor.submit(work, *thread).add_done_callback(news.put)
             working = len(threads)
             while working:
                 working -= not goes_on()
@@ -105,14 +105,14 @@ def execute(
 def _compute(
     program: Program,
     lanes: list[Lane],
-    schedule: Schedule,
+    schedule: BlockSchedule,
     on_block: Callable[[Cell, Block], None],
     on_progress: Callable[[float], None],
 ) -> None:
     """Report each cell's runs in a block, as soon as they have ended.
 
     A run whose pool fills starts again with a larger one. Until then the pool's size has had no effect, so
-    the outcome is that of a pool without a limit.
+    the result is that of a pool without a limit.
     """
     numbers = np.array([lane.run for lane in lanes], np.int64)
     budgets = np.array([lane.budget for lane in lanes])
@@ -122,14 +122,14 @@ def _compute(
     }
     counted, reported, collector = np.ones(len(lanes), bool), 0.0, Collector()
 
-    def report(traced: Traced, own: np.ndarray, outcome: Run) -> None:
-        rows, cell = jax.tree.map(lambda leaf: leaf[own], outcome), traced.cell
-        block = summarize(cell, traced.rules.protocol, numbers[own], rows)
+    def report(traced: Traced, own: np.ndarray, measured: Run) -> None:
+        rows, cell = jax.tree.map(lambda leaf: leaf[own], measured), traced.cell
+        block = summarize(cell, traced.rules.flags, numbers[own], rows)
         on_block(cell, block._replace(trajectories=collector.pop(own)) if cell.trajectories else block)
 
     for runs in program.stretches(lanes):
-        charged, diagnostics = program.fetch((runs.ledger.charged, runs.tally.diagnostics))
-        outcome, windows = None, program.fetch(runs.records.trajectory)
+        charged, diagnostics = program.fetch((runs.ledger.charged, runs.step_counts.diagnostics))
+        measured, windows = None, program.fetch(runs.records.trajectory)
         for traced, own in list(places.items()):
             full = own[diagnostics["pool_full"][own] > 0] if traced.larger else own[:0]
             if len(full) and (larger := _larger(traced)):
@@ -142,9 +142,9 @@ def _compute(
                 continue
             del places[traced]
             if len(own):
-                outcome = outcome or program.outcome(runs)
+                measured = measured or program.measured(runs)
                 for piece in [own] if windows is None else collector.pieces(own):
-                    report(traced, piece, outcome)
+                    report(traced, piece, measured)
         done = float(np.sum(charged[: len(lanes)] / budgets, where=counted))
         on_progress(done - reported)
         reported = done
@@ -159,7 +159,7 @@ def _larger(traced: Traced) -> Traced | None:
     return larger if larger.bytes_per_run <= MAX_RUN_BYTES else None
 
 
-def run_alone(traced: Traced, *, stepwise: bool) -> Iterator[tuple[int, Point]]:
+def run_alone(traced: Traced, *, stepwise: bool) -> Iterator[tuple[int, Evaluated]]:
     """The evaluations and the best point of run 0, after each stretch or each step. The caller ends it."""
     lane = Lane(traced, 0)
     with scope(traced.cell.precision):

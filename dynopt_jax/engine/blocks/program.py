@@ -1,4 +1,4 @@
-"""Compiling rules for blocks of runs on one device, and advancing such a block."""
+"""Compiling the step for blocks of runs on one device, and advancing such a block."""
 
 import collections
 import contextlib
@@ -23,7 +23,7 @@ from dynopt_jax.engine.staging import callbacks, user_code
 from dynopt_jax.engine.staging.stage import shapes_of
 from dynopt_jax.engine.step import loop
 from dynopt_jax.engine.step.algorithm_side import MAX_IDLE_STEPS
-from dynopt_jax.engine.step.rules import Numbers, Rules, Run
+from dynopt_jax.engine.step.functions import Parameters, Run, StepFunctions
 from dynopt_jax.engine.tracing import Traced, require_room
 
 _STRETCH_SECONDS = 0.2  # between two looks at progress and Ctrl-C
@@ -49,7 +49,7 @@ class Lane(NamedTuple):
 class Inputs(NamedTuple):
     """With one entry per lane, but for the numbers that choose a branch."""
 
-    numbers: Numbers
+    params: Parameters
     seed_words: Any  # (lanes, 2)
     runs: Any
 
@@ -57,7 +57,7 @@ class Inputs(NamedTuple):
 class ProgramKey(NamedTuple):
     """All that a compiled program depends on."""
 
-    rules: Rules
+    functions: StepFunctions
     shared: tuple[int, ...]
     precision: str
     size: int
@@ -75,74 +75,72 @@ class ProgramKey(NamedTuple):
     def inputs(self, lanes: Sequence[Lane]) -> Inputs:
         """Spare lanes repeat the last one, so that they end no later than it."""
         filled = [*lanes, *[lanes[-1]] * (self.size - len(lanes))]
-        numbers = jax.tree.map(lambda *leaves: np.array(leaves), *(lane.traced.numbers for lane in filled))
+        params = jax.tree.map(lambda *leaves: np.array(leaves), *(lane.traced.numbers for lane in filled))
         for place in self.shared:
-            numbers.problem[place] = lanes[0].traced.numbers.problem[place]
+            params.problem[place] = lanes[0].traced.numbers.problem[place]
         seeds = np.array([keys.seed_words(lane.traced.cell.seed) for lane in filled])
-        return Inputs(numbers, seeds, np.array([lane.run for lane in filled], np.int32))
+        return Inputs(params, seeds, np.array([lane.run for lane in filled], np.int32))
 
     def trace(self, inputs: Inputs) -> tuple[Any, Any]:
         """The traced functions that start a block, and that advance it."""
-        rules, backend = self.rules, self.backend
+        functions, backend = self.functions, self.backend
         if self.runs:
             edit = functools.partial(callbacks.for_first_runs, runs=self.runs)
-            sides: Any = {"algorithm": rules.algorithm, "problem": rules.problem}
+            sides: Any = {"algorithm": functions.algorithm, "problem": functions.problem}
             edited = {name: side._make(s.edited(edit) for s in side) for name, side in sides.items()}
-            rules = dataclasses.replace(rules, **edited)
+            functions = dataclasses.replace(functions, **edited)
         sharding = self.device and jax.sharding.make_single_device_sharding(self.device)
 
         def placed(*trees: Any) -> Any:
             return jax.tree.map(lambda leaf: leaf.update(sharding=sharding), shapes_of(trees))
 
         def start_one(given: Inputs) -> Run:
-            return rules.start(given.numbers, keys.key_of(given.seed_words, given.runs))
+            return functions.start(given.params, keys.key_of(given.seed_words, given.runs))
 
         def start(given: Inputs) -> Run:
             return jax.vmap(start_one, (backends.axes_of(given, 0),), backend.axis)(given)
 
-        def advance(numbers: Numbers, runs: Run, steps: jax.Array) -> Run:
-            return loop.advance(rules, numbers, runs, steps, backend.batching)
+        def advance(params: Parameters, runs: Run, steps: jax.Array) -> Run:
+            return loop.advance(functions, params, runs, steps, backend.batching)
 
         started = jax.jit(start, out_shardings=sharding).trace(*placed(inputs))
         advancing = jax.jit(advance, donate_argnums=1)
-        return started, advancing.trace(*placed(inputs.numbers, started.out_info, np.int32(0)))
+        return started, advancing.trace(*placed(inputs.params, started.out_info, np.int32(0)))
 
 
 class Program:
-    """A compiled blueprint. Threads may share it."""
+    """What a key describes, compiled. Threads may share it."""
 
-    def __init__(self, blueprint: ProgramKey, example: Lane) -> None:
-        self.blueprint, backend = blueprint, blueprint.backend
-        with (
-            scope(blueprint.precision),
-            ThreadPoolExecutor(1) as pool,
-        ):  # XLA's first passes leave a core idle
-            start, advance = blueprint.trace(blueprint.inputs([example]))
-            starting = pool.submit(compile_with, start.lower(), backend.start_options)
+    def __init__(self, key: ProgramKey, example: Lane) -> None:
+        self.key, backend = key, key.backend
+        # XLA's first passes leave a core idle.
+        with scope(key.precision), ThreadPoolExecutor(1) as executor:
+            start, advance = key.trace(key.inputs([example]))
+            starting = executor.submit(compile_with, start.lower(), backend.start_options)
             self.advance = compile_with(advance.lower(), backend.step_options)
             self.start = starting.result()
 
-    def _turn(self, *stages: Any) -> contextlib.AbstractContextManager[Any]:
-        crowded = self.blueprint.device.platform == "cpu" and any(stage.factorizes for stage in stages)
+    def _factorizing(self, *traces: Any) -> contextlib.AbstractContextManager[Any]:
+        crowded = self.key.device.platform == "cpu" and any(trace.factorizes for trace in traces)
         return _FACTORIZING if crowded else contextlib.nullcontext()
 
     def stretches(self, lanes: Sequence[Lane], longest: int = 2**30) -> Iterator[Run]:
         """The block after each further stretch of steps, without end. Each is used up by the next."""
-        blueprint = self.blueprint
-        algorithm, problem = blueprint.rules.algorithm, blueprint.rules.problem
-        if 0 < (window := blueprint.rules.recording.trajectory) < max(lane.budget for lane in lanes):
+        key = self.key
+        algorithm, problem = key.functions.algorithm, key.functions.problem
+        if 0 < (window := key.functions.recording.trajectory) < max(lane.budget for lane in lanes):
             longest = min(longest, window // algorithm.width)
         steps = min(8, longest)
-        with scope(blueprint.precision), self._turn(algorithm.start, problem.begin):
-            inputs = jax.device_put(blueprint.inputs(lanes), blueprint.device)
+        with scope(key.precision), self._factorizing(algorithm.start, problem.begin):
+            inputs = jax.device_put(key.inputs(lanes), key.device)
             runs = jax.block_until_ready(self.start(inputs))
         # In lanes, our own steps factorize one matrix at a time.
-        batched = () if blueprint.backend is backends.BUILT_IN_LANES else (*algorithm[1:], *problem[1:])
+        batched = () if key.backend is backends.BUILT_IN_LANES else (*algorithm[1:], *problem[1:])
         while True:
-            with scope(blueprint.precision), self._turn(*batched):
+            with scope(key.precision), self._factorizing(*batched):
                 began = time.perf_counter()
-                runs = self.advance(inputs.numbers, runs, np.int32(steps))
-                idle = np.array(runs.tally.idle)
+                runs = self.advance(inputs.params, runs, np.int32(steps))
+                idle = np.array(runs.step_counts.idle)
             if idle.max() >= MAX_IDLE_STEPS:
                 stalled = lanes[int(idle.argmax())].traced.cell.algorithm
                 raise ValueError(f"{stalled} asked for no charged point in {MAX_IDLE_STEPS} steps")
@@ -152,49 +150,47 @@ class Program:
 
     def fetch(self, tree: Any) -> Any:
         """Arrays of a block in NumPy, with one row per lane."""
-        with scope(self.blueprint.precision):
-            return jax.tree.map(
-                lambda leaf: np.moveaxis(np.array(leaf), self.blueprint.backend.axis, 0), tree
-            )
+        with scope(self.key.precision):
+            return jax.tree.map(lambda leaf: np.moveaxis(np.array(leaf), self.key.backend.axis, 0), tree)
 
-    def outcome(self, runs: Run) -> Run:
-        """The tallies, ledgers and curves."""
+    def measured(self, runs: Run) -> Run:
+        """The counts, totals and curves."""
         records = runs.records._replace(trajectory=None)
-        return self.fetch(Run(None, None, None, runs.tally, runs.ledger, records))  # type: ignore[arg-type]
+        return self.fetch(Run(None, None, None, runs.step_counts, runs.ledger, records))  # type: ignore[arg-type]
 
     def trial(self, example: Lane) -> list[np.ndarray]:
         """All that a block holds after some stretches, in environments short enough to change meanwhile."""
-        blueprint = self.blueprint
-        inputs = blueprint.inputs([example._replace(run=run) for run in range(blueprint.size)])
-        clock = inputs.numbers.clock
-        period = np.minimum(clock.period, 2 * blueprint.rules.algorithm.width + 1)
-        numbers = inputs.numbers._replace(clock=clock._replace(period=period))
-        with scope(blueprint.precision), placement.lock_of(blueprint.device):
+        key = self.key
+        inputs = key.inputs([example._replace(run=run) for run in range(key.size)])
+        clock = inputs.params.clock
+        period = np.minimum(clock.period, 2 * key.functions.algorithm.width + 1)
+        params = inputs.params._replace(clock=clock._replace(period=period))
+        with scope(key.precision), placement.lock_of(key.device):
             runs = self.start(inputs)
             for steps in _TRIAL_STRETCHES:
-                runs = self.advance(numbers, runs, np.int32(steps))
+                runs = self.advance(params, runs, np.int32(steps))
             held = [np.array(keys.plain(leaf)) for leaf in jax.tree.leaves(runs)]
             del runs  # before another block may take the device
         return held
 
 
-def _build(blueprint: ProgramKey, example: Lane) -> Program:
-    """By the blueprint's backend, or else by the plain one."""
-    backend, cell = blueprint.backend, example.traced.cell
+def _build(key: ProgramKey, example: Lane) -> Program:
+    """By the key's backend, or else by the plain one."""
+    backend, cell = key.backend, example.traced.cell
     if backend.plain is None:
-        return Program(blueprint, example)
-    plain_blueprint = blueprint._replace(backend=backend.plain)
-    plain = Program(plain_blueprint, example) if backend.unproven else None
+        return Program(key, example)
+    plain_key = key._replace(backend=backend.plain)
+    plain = Program(plain_key, example) if backend.unproven else None
     expected = plain.trial(example) if plain else None
     try:
-        program = Program(blueprint, example)
+        program = Program(key, example)
         pairs = zip(program.trial(example), expected, strict=True) if expected else ()
         if all(np.array_equal(found, wanted, equal_nan=True) for found, wanted in pairs):
             return program
         cause = "its numbers differ"
     except Exception as error:  # a fault of the user's own comes again below
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-    plain = plain or Program(plain_blueprint, example)
+    plain = plain or Program(plain_key, example)
     _log.warning(
         "%s on %s cannot run as %s (%s), so it takes the plain, slower way",
         *(cell.algorithm, cell.problem, backend.name, cause),
@@ -205,15 +201,14 @@ def _build(blueprint: ProgramKey, example: Lane) -> Program:
 _programs = collections.defaultdict[Any, OnceCache[ProgramKey, Program]](lambda: OnceCache(_KEPT_PROGRAMS))
 
 
-def program_for(blueprint: ProgramKey, example: Lane) -> tuple[Program, bool]:
-    """The compiled blueprint, and whether this call compiled it."""
+def program_for(key: ProgramKey, example: Lane) -> tuple[Program, bool]:
+    """The program, and whether this call compiled it."""
 
     def build() -> Program:
-        program, cell = _build(blueprint, example), example.traced.cell
-        used = max(
-            map(backends.bytes_used, (program.start, program.advance))
-        )  # the trace gave only an estimate
-        require_room(used / blueprint.size, cell.algorithm, cell.problem)
+        program, cell = _build(key, example), example.traced.cell
+        # The trace gave only an estimate.
+        used = max(map(backends.bytes_used, (program.start, program.advance)))
+        require_room(used / key.size, cell.algorithm, cell.problem)
         return program
 
-    return _programs[blueprint.device].get(blueprint, build)
+    return _programs[key.device].get(key, build)

@@ -75,7 +75,7 @@ def packed(jobs: Iterable[tuple[Traced, np.ndarray, int]]) -> Iterator[list[Lane
             yield queue.take()
 
 
-class Schedule:
+class BlockSchedule:
     """Hands blocks to threads: the longest first, but none for a program that another thread is compiling.
 
     A thread that is free therefore compiles the next program while the others run.

@@ -15,6 +15,14 @@ from jax.extend.core import JaxprEqn
 
 from dynopt_jax.core import keys
 
+Test = Callable[[Any], bool]
+
+BOOLEANS = frozenset({"bool"})
+INTEGERS = frozenset(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
+FLOATS = frozenset({"float32", "float64"})  # XLA computes narrower ones in a wider type
+KEYS = frozenset({keys.DTYPE_NAME})
+NUMBERS = BOOLEANS | INTEGERS | FLOATS
+
 
 class Laned(NamedTuple):
     array: Array  # (..., lanes)
@@ -31,15 +39,6 @@ def spread(value: Any, lanes: int, shape: tuple[int, ...] | None = None) -> Arra
         return array
     axes = (*range(len(own)), len(shape)) if isinstance(value, Laned) else tuple(range(len(own)))
     return lax.broadcast_in_dim(array, (*shape, lanes), axes)
-
-
-Test = Callable[[Any], bool]
-
-BOOLEANS = frozenset({"bool"})
-INTEGERS = frozenset(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
-FLOATS = frozenset({"float32", "float64"})  # XLA computes narrower ones in a wider type
-KEYS = frozenset({keys.DTYPE_NAME})
-NUMBERS = BOOLEANS | INTEGERS | FLOATS
 
 
 def anything(value: Any) -> bool:

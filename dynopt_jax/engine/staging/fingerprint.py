@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from dynopt_jax.core import keys
+
 # Parameters that cannot change a value: labels, rules for derivatives that are no longer taken, and
 # functions whose trace stands beside them.
 _WITHOUT_EFFECT = {
@@ -93,9 +95,7 @@ class _Reader:
     def _constant(self, value: Any) -> Any:
         if isinstance(value, jax.Ref | jax.core.Tracer):  # it has no one value
             return self._unknown(value)
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        array = np.asarray(value)
+        array = np.asarray(keys.plain(value) if isinstance(value, jax.Array) else value)
         if array.dtype.hasobject:
             return self._unknown(value)
         return [str(array.dtype), array.shape, hashlib.sha256(array.tobytes()).hexdigest()]
@@ -142,13 +142,13 @@ def _act_alike(a: Any, b: Any, depth: int) -> bool:
         return False
     if isinstance(a, _PLAIN):
         return repr(a) == repr(b)
-    first, second = _makings(a), _makings(b)
+    first, second = _components(a), _components(b)
     if first is None or second is None or len(first) != len(second):
         return False
     return all(_act_alike(*pair, depth - 1) for pair in zip(first, second, strict=True))
 
 
-def _makings(value: Any) -> list[Any] | None:
+def _components(value: Any) -> list[Any] | None:
     """All that a value consists of; None if it may hold more, or may come to differ from a copy."""
     if isinstance(value, tuple):
         return list(value)

@@ -49,9 +49,9 @@ class TracedFunction:
 
     def edited(self, edit: Edit) -> "TracedFunction":
         """The same function, with each operation as `edit` gives it."""
-        stage = copy.copy(self)
-        stage.traced = _detached(self.traced, edit)
-        return stage
+        edited = copy.copy(self)
+        edited.traced = _detached(self.traced, edit)
+        return edited
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:

@@ -14,7 +14,7 @@ from dynopt_jax.engine.staging.stage import TracedFunction
 from dynopt_jax.engine.step import checks
 
 MAX_IDLE_STEPS = 10_000  # an algorithm that asks for no charged point this often in a row would never end
-Report = Callable[[Algorithm, Any], Any]  # what a driver wants to know of the state after each `tell`
+Readout = Callable[[Algorithm, Any], Any]  # what a driver wants to know of the state after each `tell`
 
 
 class AlgorithmState(NamedTuple):
@@ -38,13 +38,15 @@ class AlgorithmSide(NamedTuple):
     tell: Any
 
     @classmethod
-    def plain(cls, dimension: int, report: Report) -> "AlgorithmSide":
-        return cls(start, functools.partial(ask, dimension=dimension), functools.partial(tell, report=report))
+    def plain(cls, dimension: int, readout: Readout) -> "AlgorithmSide":
+        return cls(
+            start, functools.partial(ask, dimension=dimension), functools.partial(tell, readout=readout)
+        )
 
     @classmethod
-    def staged(cls, algorithm: Algorithm, key: Array, space: Space, report: Report) -> "AlgorithmSide":
+    def traced(cls, algorithm: Algorithm, key: Array, space: Space, readout: Readout) -> "AlgorithmSide":
         """Trace one step, and raise a one-line error if it breaks the contract."""
-        plain = cls.plain(space.dimension, report)
+        plain = cls.plain(space.dimension, readout)
         started = TracedFunction(plain.start, algorithm, key, space)
         asked = TracedFunction(plain.ask, algorithm, started.result)
         waiting, batch, _ = asked.result
@@ -55,7 +57,7 @@ class AlgorithmSide(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The slots of a batch, once staged."""
+        """The slots of a batch, once traced."""
         return self.ask.result[1].points.shape[0]
 
 
@@ -65,17 +67,17 @@ def start(algorithm: Algorithm, key: Array, space: Space) -> AlgorithmState:
 
 
 def ask(
-    algorithm: Algorithm, searcher: AlgorithmState, *, dimension: int
+    algorithm: Algorithm, current: AlgorithmState, *, dimension: int
 ) -> tuple[AlgorithmState, Batch, AskExtras]:
-    key, ask_key = jax.random.split(searcher.key)
-    asked = algorithm.ask(ask_key, searcher.state)
+    key, ask_key = jax.random.split(current.key)
+    asked = algorithm.ask(ask_key, current.state)
     checks.require_batch(algorithm, asked, dimension)
     (points, active, upkeep), state = asked
     batch = Batch(jnp.asarray(points, float), jnp.asarray(active, bool), jnp.asarray(upkeep, bool))
-    return trees.typed((AlgorithmState(key, state), batch, _remarks(algorithm, state, batch)))
+    return trees.typed((AlgorithmState(key, state), batch, _extras(algorithm, state, batch)))
 
 
-def _remarks(algorithm: Algorithm, state: Any, batch: Batch) -> AskExtras:
+def _extras(algorithm: Algorithm, state: Any, batch: Batch) -> AskExtras:
     point, queries, expected = algorithm.recommended_point(state), algorithm.constraint_queries(state), None
     if point is not None:
         point, expected = jnp.asarray(point, float), jnp.asarray(algorithm._expected_value(state), float)
@@ -86,18 +88,18 @@ def _remarks(algorithm: Algorithm, state: Any, batch: Batch) -> AskExtras:
     return AskExtras(point, expected, queries)
 
 
-def beginning_at(x0: Array, batch: Batch, remarks: AskExtras, due: Array | bool = True) -> Batch:
+def beginning_at(x0: Array, batch: Batch, extras: AskExtras, due: Array | bool = True) -> Batch:
     """The batch with `x0` (D,) in place of the first point that gets a value, if that is `due`."""
-    valued = batch.active if remarks.queries is None else batch.active & ~remarks.queries
+    valued = batch.active if extras.queries is None else batch.active & ~extras.queries
     first = due & valued & (jnp.cumsum(valued, dtype=jnp.int32) == 1)
     return batch._replace(points=trees.where(first, x0[None], batch.points))
 
 
 def tell(
-    algorithm: Algorithm, searcher: AlgorithmState, feedback: Feedback, *, report: Report
+    algorithm: Algorithm, current: AlgorithmState, feedback: Feedback, *, readout: Readout
 ) -> tuple[AlgorithmState, Any]:
-    state = trees.typed(algorithm.tell(searcher.state, feedback))
-    return searcher._replace(state=state), report(algorithm, state)
+    state = trees.typed(algorithm.tell(current.state, feedback))
+    return current._replace(state=state), readout(algorithm, state)
 
 
 def diagnostics(algorithm: Algorithm, state: Any) -> dict[str, Array]:

@@ -13,7 +13,7 @@ from jax import Array
 
 from dynopt_jax.core.contracts import Batch
 from dynopt_jax.engine.step.algorithm_side import MAX_IDLE_STEPS, AskExtras
-from dynopt_jax.engine.step.rules import Answers, Numbers, Rules, Run
+from dynopt_jax.engine.step.functions import Parameters, PartialFeedback, Run, StepFunctions
 
 
 class Batching(NamedTuple):
@@ -22,81 +22,91 @@ class Batching(NamedTuple):
     slot_axis: int = 0  # of a batch's arrays; 1 if the runs come first
 
 
-def step(rules: Rules, numbers: Numbers, runs: Run, batching: Batching) -> Run:
+def step(functions: StepFunctions, params: Parameters, runs: Run, batching: Batching) -> Run:
     """Ask, evaluate the batch across as many changes as fall into it, and tell."""
 
     def each(function: Callable[..., Any], *arguments: Any) -> Any:
-        return batching.apply(function, numbers, *arguments)
+        return batching.apply(function, params, *arguments)
 
-    searcher, batch, remarks = each(rules.ask, runs.setting, runs.searcher, runs.ledger)
-    serve = _slot_by_slot if rules.protocol.slot_by_slot else _whole_batch
-    world, ledger, records, answers = serve(rules, numbers, runs, batch, remarks, batching)
-    searcher, tally, ledger = each(
-        rules.tell, searcher, runs.tally, ledger, runs.ledger.charged, batch, answers
+    algorithm_state, batch, extras = each(functions.ask, runs.setting, runs.searcher, runs.ledger)
+    evaluate = _slot_by_slot if functions.flags.slot_by_slot else _whole_batch
+    environment, totals, records, partial = evaluate(functions, params, runs, batch, extras, batching)
+    algorithm_state, step_counts, totals = each(
+        functions.tell, algorithm_state, runs.step_counts, totals, runs.ledger.charged, batch, partial
     )
-    return Run(runs.setting, world, searcher, tally, ledger, records)
+    return Run(runs.setting, environment, algorithm_state, step_counts, totals, records)
 
 
 def _whole_batch(
-    rules: Rules, numbers: Numbers, runs: Run, batch: Batch, remarks: AskExtras, batching: Batching
+    functions: StepFunctions,
+    params: Parameters,
+    runs: Run,
+    batch: Batch,
+    extras: AskExtras,
+    batching: Batching,
 ) -> Any:
     """Evaluate all slots, and again after each change that falls among them."""
 
     def evaluate(carry: Any) -> Any:
-        world, ledger, records, answers = carry
-        return world, *batching.apply(
-            rules.evaluate, numbers, runs.setting, world, ledger, records, batch, remarks, answers
+        environment, totals, records, partial = carry
+        return environment, *batching.apply(
+            functions.evaluate, params, runs.setting, environment, totals, records, batch, extras, partial
         )
 
     def change(carry: Any) -> Any:
-        world, ledger, records, answers = carry
-        world, ledger, answers = batching.apply(rules.change, numbers, world, ledger, answers)
-        carry = world, ledger, records, answers
-        if rules.protocol.batch_ends_at_change:
+        environment, totals, records, partial = carry
+        environment, totals, partial = batching.apply(functions.change, params, environment, totals, partial)
+        carry = environment, totals, records, partial
+        if functions.flags.batch_ends_at_change:
             return carry
         if not batching.branches:
             return evaluate(carry)
-        return jax.lax.cond(jnp.any(answers.pending), evaluate, lambda same: same, carry)
+        return jax.lax.cond(jnp.any(partial.pending), evaluate, lambda same: same, carry)
 
     carry = evaluate((runs.world, runs.ledger, runs.records, None))
-    return jax.lax.while_loop(lambda carry: jnp.any(numbers.clock.change_due(carry[1])), change, carry)
+    return jax.lax.while_loop(lambda carry: jnp.any(params.clock.change_due(carry[1])), change, carry)
 
 
 def _slot_by_slot(
-    rules: Rules, numbers: Numbers, runs: Run, batch: Batch, remarks: AskExtras, batching: Batching
+    functions: StepFunctions,
+    params: Parameters,
+    runs: Run,
+    batch: Batch,
+    extras: AskExtras,
+    batching: Batching,
 ) -> Any:
-    """The same outcome from one evaluation per slot. Changes must be hidden, so that none cuts the batch."""
+    """The same result from one evaluation per slot. Changes must be hidden, so that none cuts the batch."""
     axis = batching.slot_axis
 
-    def serve(numbers: Numbers, setting: Any, carry: Any, slot: Batch, remarks: AskExtras) -> Any:
-        world, ledger, records = carry
-        ledger, records, answers = rules.evaluate(
-            numbers, setting, world, ledger, records, slot, remarks, None
+    def one_slot(params: Parameters, constants: Any, carry: Any, slot: Batch, extras: AskExtras) -> Any:
+        environment, totals, records = carry
+        totals, records, partial = functions.evaluate(
+            params, constants, environment, totals, records, slot, extras, None
         )
-        world, ledger, answers = rules.change(numbers, world, ledger, answers)
-        return (world, ledger, records), answers
+        environment, totals, partial = functions.change(params, environment, totals, partial)
+        return (environment, totals, records), partial
 
     def visit(carry: Any, slot: Any) -> Any:
         slot, queries = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), slot)
-        return batching.apply(serve, numbers, runs.setting, carry, slot, remarks._replace(queries=queries))
+        return batching.apply(one_slot, params, runs.setting, carry, slot, extras._replace(queries=queries))
 
-    slots = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), (batch, remarks.queries))
-    carry, answers = jax.lax.scan(visit, (runs.world, runs.ledger, runs.records), slots)
-    joined = jax.tree.map(lambda leaf: jnp.moveaxis(jnp.squeeze(leaf, axis + 1), 0, axis), tuple(answers[:3]))
-    return *carry, Answers._make((*joined, answers.changed[0]))
+    slots = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), (batch, extras.queries))
+    carry, partial = jax.lax.scan(visit, (runs.world, runs.ledger, runs.records), slots)
+    joined = jax.tree.map(lambda leaf: jnp.moveaxis(jnp.squeeze(leaf, axis + 1), 0, axis), tuple(partial[:3]))
+    return *carry, PartialFeedback._make((*joined, partial.changed[0]))
 
 
-def unfinished(numbers: Numbers, runs: Run) -> Array:
-    going = numbers.clock.running(runs.ledger) & (runs.tally.idle < MAX_IDLE_STEPS)
+def unfinished(params: Parameters, runs: Run) -> Array:
+    going = params.clock.running(runs.ledger) & (runs.step_counts.idle < MAX_IDLE_STEPS)
     if runs.records.best is not None:
-        going &= runs.records.best.score > numbers.target
+        going &= runs.records.best.score > params.target
     return jnp.any(going)
 
 
-def advance(rules: Rules, numbers: Numbers, runs: Run, steps: Array, batching: Batching) -> Run:
+def advance(functions: StepFunctions, params: Parameters, runs: Run, steps: Array, batching: Batching) -> Run:
     """Take up to `steps` steps. How a run is cut into such stretches does not change it."""
     return jax.lax.while_loop(
-        lambda carry: (carry[0] < steps) & unfinished(numbers, carry[1]),
-        lambda carry: (carry[0] + 1, step(rules, numbers, carry[1], batching)),
+        lambda carry: (carry[0] < steps) & unfinished(params, carry[1]),
+        lambda carry: (carry[0] + 1, step(functions, params, carry[1], batching)),
         (jnp.int32(0), runs),
     )[1]

@@ -1,4 +1,4 @@
-"""From the ledgers of finished runs to named measures in the problem's own sign.
+"""From the totals of finished runs to named measures in the problem's own sign.
 
 The functions take one run or rows of them, in NumPy for a study and in JAX for `simulate`.
 """
@@ -13,13 +13,13 @@ import numpy as np
 from dynopt_jax.core import scoring
 from dynopt_jax.engine.cell import Block, Cell
 from dynopt_jax.engine.staging import user_code
-from dynopt_jax.engine.step.ledger import Average, Ledger
+from dynopt_jax.engine.step.functions import Run, StaticFlags
 from dynopt_jax.engine.step.records import Column
-from dynopt_jax.engine.step.rules import Protocol, Run
+from dynopt_jax.engine.step.totals import Average, Totals
 
 
-def _sign(protocol: Protocol) -> int:
-    return -1 if protocol.maximize else 1
+def _sign(flags: StaticFlags) -> int:
+    return -1 if flags.maximize else 1
 
 
 def _penalty(xp: ModuleType, run: Run) -> Any:
@@ -28,53 +28,53 @@ def _penalty(xp: ModuleType, run: Run) -> Any:
     return xp.where(xp.isfinite(largest), xp.maximum(largest, run.ledger.least_penalty), xp.nan)
 
 
-def _mean(xp: ModuleType, protocol: Protocol, total: Any, missing: Any, terms: Any, penalty: Any) -> Any:
+def _mean(xp: ModuleType, flags: StaticFlags, total: Any, missing: Any, terms: Any, penalty: Any) -> Any:
     total = total + xp.where(missing > 0, missing * penalty, 0)
-    return (1 if protocol.has_optimum else _sign(protocol)) * total / xp.where(terms > 0, terms, xp.nan)
+    return (1 if flags.has_optimum else _sign(flags)) * total / xp.where(terms > 0, terms, xp.nan)
 
 
-def metrics(xp: ModuleType, protocol: Protocol, run: Run) -> dict[str, Any]:
-    ledger, known = run.ledger, protocol.has_optimum
+def metrics(xp: ModuleType, flags: StaticFlags, run: Run) -> dict[str, Any]:
+    totals, known = run.ledger, flags.has_optimum
 
     def mean(average: Average) -> Any:
-        return _mean(xp, protocol, average.total, average.missing, average.terms, _penalty(xp, run))
+        return _mean(xp, flags, average.total, average.missing, average.terms, _penalty(xp, run))
 
     kind, best = ("error", "best_error") if known else ("performance", "best_value")
-    offline, (online, recommended, violations, *_) = f"offline_{kind}", ledger.operation
-    online = online if protocol.warms_up else online._replace(terms=ledger.offline.terms)
+    offline, (online, recommended, violations, *_) = f"offline_{kind}", totals.online
+    online = online if flags.warms_up else online._replace(terms=totals.offline.terms)
     found = {
-        "evaluations": xp.asarray(ledger.charged, int),
-        offline: mean(ledger.offline),
-        f"{best}_before_change": mean(ledger.before_change),
-        f"{offline}_per_generation": mean(ledger.per_generation),
+        "evaluations": xp.asarray(totals.charged, int),
+        offline: mean(totals.offline),
+        f"{best}_before_change": mean(totals.before_change),
+        f"{offline}_per_generation": mean(totals.per_generation),
         f"online_{kind}": mean(online),
-        f"recommended_{kind}": mean(ledger.offline if protocol.recommends_best else recommended),
-        "free_evaluations": xp.asarray(ledger.free, int),
+        f"recommended_{kind}": mean(totals.offline if flags.recommends_best else recommended),
+        "free_evaluations": xp.asarray(totals.free, int),
     }
-    if known and not protocol.static:
-        found["absolute_recovery_rate"] = mean(ledger.recovery.rates)
-    if protocol.constrained:
+    if known and not flags.static:
+        found["absolute_recovery_rate"] = mean(totals.recovery.rates)
+    if flags.constrained:
         found["violation_share"] = violations / xp.where(online.terms > 0, online.terms, xp.nan)
-    if protocol.has_queries:
-        found["constraint_queries"] = xp.asarray(ledger.queries, int)
-    if protocol.counts_penalized:
-        found["penalized_evaluations"] = xp.asarray(ledger.offline.missing, int)
-    for name, total in run.tally.diagnostics.items():
-        found[name] = (_sign(protocol) if name.endswith("_value") else 1) * total / run.tally.generations
+    if flags.has_queries:
+        found["constraint_queries"] = xp.asarray(totals.queries, int)
+    if flags.counts_penalized:
+        found["penalized_evaluations"] = xp.asarray(totals.offline.missing, int)
+    for name, total in run.step_counts.diagnostics.items():
+        found[name] = (_sign(flags) if name.endswith("_value") else 1) * total / run.step_counts.generations
     return found
 
 
-def curve(xp: ModuleType, protocol: Protocol, run: Run, samples: int) -> Any:
+def curve(xp: ModuleType, flags: StaticFlags, run: Run, samples: int) -> Any:
     errors = run.records.curve[..., :samples, Column.SAMPLE]
     errors = xp.where(xp.isinf(errors), _penalty(xp, run)[..., None], errors)
-    return (1 if protocol.has_optimum else _sign(protocol)) * errors
+    return (1 if flags.has_optimum else _sign(flags)) * errors
 
 
-def _interval_means(protocol: Protocol, runs: Run, samples: int) -> np.ndarray:
+def _interval_means(flags: StaticFlags, runs: Run, samples: int) -> np.ndarray:
     sums = runs.records.curve[:, :samples].copy()
     sums[:, -1:] += runs.records.interval[:, None]  # the evaluations after the last sample
     total, missing, terms = (sums[..., column] for column in (Column.TOTAL, Column.MISSING, Column.TERMS))
-    return _mean(np, protocol, total, missing, terms, _penalty(np, runs)[:, None])
+    return _mean(np, flags, total, missing, terms, _penalty(np, runs)[:, None])
 
 
 # A cell comes in many blocks, from several threads. Each study makes its own cells, and an entry ends with
@@ -89,11 +89,11 @@ def _warn_once(cell: Cell, message: str) -> None:
         logging.getLogger("dynopt_jax").warning("%s on %s: %s", cell.algorithm, cell.problem, message)
 
 
-def _overflowed(cell: Cell, ledger: Ledger, found: dict[str, np.ndarray]) -> bool:
+def _overflowed(cell: Cell, totals: Totals, found: dict[str, np.ndarray]) -> bool:
     """Whether values, or their sums, were too large for the precision."""
-    online, largest = ledger.operation.online, np.asarray(ledger.largest)
-    averages = ledger.offline, online, ledger.operation.recommended
-    cut = np.isfinite(largest) & (np.abs(largest) >= 0.99 * scoring._ceiling(ledger.largest))
+    online, largest = totals.online.errors, np.asarray(totals.largest)
+    averages = totals.offline, online, totals.online.recommended
+    cut = np.isfinite(largest) & (np.abs(largest) >= 0.99 * scoring._ceiling(totals.largest))
     return bool(
         cut.any()
         or not all(np.isfinite(np.asarray(average.total)).all() for average in averages)
@@ -104,16 +104,16 @@ def _overflowed(cell: Cell, ledger: Ledger, found: dict[str, np.ndarray]) -> boo
 
 
 @np.errstate(over="ignore", invalid="ignore")  # an overflow gets a message that says where it was
-def summarize(cell: Cell, protocol: Protocol, numbers: np.ndarray, runs: Run) -> Block:
+def summarize(cell: Cell, flags: StaticFlags, numbers: np.ndarray, runs: Run) -> Block:
     """The runs with these `numbers`, from NumPy arrays with one row per run; without trajectories."""
-    if protocol.has_optimum and np.max(runs.ledger.overshoot) > 0:
+    if flags.has_optimum and np.max(runs.ledger.overshoot) > 0:
         _warn_once(cell, "a feasible point beats the stated optimum; its error counts as 0")
     samples = len(cell.curve_evaluations)
-    found, sampled = metrics(np, protocol, runs), curve(np, protocol, runs, samples)
+    found, sampled = metrics(np, flags, runs), curve(np, flags, runs, samples)
     if _overflowed(cell, runs.ledger, found):
         advice = "use precision float64" if cell.precision == "float32" else "scale the problem down"
         _warn_once(
             cell,
             f"values overflow {cell.precision}, so measures that include them are wrong or NaN; {advice}",
         )
-    return Block(numbers, found, sampled, _interval_means(protocol, runs, samples), None)
+    return Block(numbers, found, sampled, _interval_means(flags, runs, samples), None)

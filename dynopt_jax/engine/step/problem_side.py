@@ -13,16 +13,16 @@ from dynopt_jax.core import keys, trees
 from dynopt_jax.core.contracts import Space
 from dynopt_jax.engine.staging.stage import TracedFunction
 from dynopt_jax.engine.step import checks
-from dynopt_jax.engine.step.ledger import ErrorReference
+from dynopt_jax.engine.step.totals import ErrorReference
 
 _WILD = 50  # the noise of a wild reading, in units of the usual
-_STREAM = np.uint32(
-    2**32 - 1
-)  # problems fold the environment's number into their key, which stays below this
+# Problems fold the environment's number into their key. It stays below this.
+_STREAM = np.uint32(2**32 - 1)
+_PENALTY_SAMPLE = 32
 
 
-class Sensor(NamedTuple):
-    """The noise of an evaluation depends on the landscape's key and on its place in the run alone."""
+class Noise(NamedTuple):
+    """That of an evaluation depends on the landscape's key and on its place in the run alone."""
 
     key: Array
     noise: Array
@@ -30,7 +30,7 @@ class Sensor(NamedTuple):
     wild_readings: Array
 
     @classmethod
-    def of(cls, problem: Problem, key: Array) -> "Sensor | None":
+    def of(cls, problem: Problem, key: Array) -> "Noise | None":
         options = [problem._added_option(name) for name in cls._fields[1:]]
         if all(option is None for option in options):
             return None
@@ -49,20 +49,17 @@ class Sensor(NamedTuple):
         return value + size * normal[:, 0], constraints + self.constraint_noise * normal[:, 1:]
 
 
-_PENALTY_SAMPLE = 32
-
-
-class World(NamedTuple):
+class Environment(NamedTuple):
     instance: Any
-    environment: Any
-    yardstick: ErrorReference
+    state: Any  # what the problem's `next_environment` gives
+    reference: ErrorReference
 
 
-class Opening(NamedTuple):
-    world: World
+class ProblemStart(NamedTuple):
+    environment: Environment
     space: Space
     least_penalty: Array
-    sensor: Sensor | None
+    noise: Noise | None
     warm_up: Array | None  # a share of the budget
 
 
@@ -74,13 +71,14 @@ class Values(NamedTuple):
     gradient: Array | None  # (W, D)
 
 
-class Needs(NamedTuple):
+class ProblemFlags(NamedTuple):
     """What a run asks of a problem."""
 
     static: bool  # one environment, so nothing to detect
     gradient: bool
     guard: bool  # points may lie outside the box. The built-in algorithms are tested to keep it
     penalty: bool  # errors are measured, and some may be missing
+    slot_by_slot: bool  # changes come so often that evaluating the whole batch after each would be wasteful
 
 
 class ProblemSide(NamedTuple):
@@ -91,27 +89,29 @@ class ProblemSide(NamedTuple):
     change: Any
 
     @classmethod
-    def plain(cls, needs: Needs) -> "ProblemSide":
-        return cls(*(functools.partial(function, needs=needs) for function in (begin, evaluate, change)))
+    def plain(cls, flags: ProblemFlags) -> "ProblemSide":
+        return cls(*(functools.partial(function, flags=flags) for function in (begin, evaluate, change)))
 
     @classmethod
-    def staged(cls, problem: Problem, begun: TracedFunction, width: int, needs: Needs) -> "ProblemSide":
-        """The rest of a side whose `begin` is staged: the algorithm needs the space to tell its width."""
-        plain, (world, space, *_) = cls.plain(needs), begun.result
+    def traced(
+        cls, problem: Problem, begun: TracedFunction, width: int, flags: ProblemFlags
+    ) -> "ProblemSide":
+        """The rest of a side whose `begin` is traced: the algorithm needs the space to tell its width."""
+        plain, (environment, space, *_) = cls.plain(flags), begun.result
         points = jax.ShapeDtypeStruct((width, space.dimension), space.lower.dtype)
         t = jax.ShapeDtypeStruct((), jnp.int32)
         return cls(
             begun,
-            TracedFunction(plain.evaluate, problem, world, points),
-            TracedFunction(plain.change, problem, world, t),
+            TracedFunction(plain.evaluate, problem, environment, points),
+            TracedFunction(plain.change, problem, environment, t),
         )
 
 
-def begin(problem: Problem, key: Array, *, needs: Needs) -> Opening:
+def begin(problem: Problem, key: Array, *, flags: ProblemFlags) -> ProblemStart:
     instance = problem.instance(key)
-    world = _world(problem, instance, problem.first_environment(instance))
+    environment = _environment(problem, instance, problem.first_environment(instance))
     box, start = _as_box(problem.box), _as_box(problem.start)
-    probe = jax.eval_shape(lambda: checks.evaluation(problem, world.environment, box.lower))
+    probe = jax.eval_shape(lambda: checks.evaluation(problem, environment.state, box.lower))
     x0, warm_up = problem.first_point(instance), problem._added_option("warm_up")
     if x0 is not None and jnp.shape(x0 := jnp.asarray(x0, float)) != box.lower.shape:
         raise ValueError(f"{problem.name}: first_point must give shape {box.lower.shape}, got {x0.shape}")
@@ -123,34 +123,35 @@ def begin(problem: Problem, key: Array, *, needs: Needs) -> Opening:
         start_upper=start.upper,
         bounded=problem.bounded,
         constraints=len(probe[1]),
-        changes="none" if needs.static else problem.changes,
+        changes="none" if flags.static else problem.changes,
     )
-    penalty = _least_penalty(problem, world, space) if needs.penalty else jnp.asarray(-jnp.inf, float)
-    return trees.typed(Opening(world, space, penalty, Sensor.of(problem, key), warm_up))
+    penalty = _least_penalty(problem, environment, space) if flags.penalty else jnp.asarray(-jnp.inf, float)
+    return trees.typed(ProblemStart(environment, space, penalty, Noise.of(problem, key), warm_up))
 
 
-def evaluate(problem: Problem, world: World, points: Array, *, needs: Needs) -> Values:
+def evaluate(problem: Problem, environment: Environment, points: Array, *, flags: ProblemFlags) -> Values:
     def minimized(x: Array) -> tuple[Array, Array]:
-        value, constraints = checks.evaluation(problem, world.environment, x)
-        if needs.guard and problem.bounded:
+        value, constraints = checks.evaluation(problem, environment.state, x)
+        if flags.guard and problem.bounded:
             lower, upper = _as_box(problem.box)
             value = jnp.where(jnp.all((lower <= x) & (x <= upper)), value, jnp.nan)
         return _sign(problem) * value, constraints
 
-    if not needs.gradient:
+    if not flags.gradient:
         return Values(*jax.vmap(minimized)(points), None)
     (value, constraints), gradient = jax.vmap(jax.value_and_grad(minimized, has_aux=True))(points)
     return Values(value, constraints, gradient)
 
 
-def change(problem: Problem, world: World, t: Array, *, needs: Needs) -> tuple[World, Array | None]:
+def change(
+    problem: Problem, environment: Environment, t: Array, *, flags: ProblemFlags
+) -> tuple[Environment, Array | None]:
     """Environment `t`, and whether it differs from the one before; None if it always does."""
-    if not needs.static:
-        world = _world(
-            problem, world.instance, problem.next_environment(world.instance, world.environment, t)
-        )
-    moved = problem.moved(world.environment)
-    return world, None if moved is True else jnp.asarray(moved, bool)
+    if not flags.static:
+        instance, state, _ = environment
+        environment = _environment(problem, instance, problem.next_environment(instance, state, t))
+    moved = problem.moved(environment.state)
+    return environment, None if moved is True else jnp.asarray(moved, bool)
 
 
 def _sign(problem: Problem) -> int:
@@ -161,21 +162,21 @@ def _as_box(limits: Any) -> Box:
     return Box(*jnp.broadcast_arrays(*(jnp.asarray(limit, float) for limit in limits)))
 
 
-def _world(problem: Problem, instance: Any, environment: Any) -> World:
+def _environment(problem: Problem, instance: Any, state: Any) -> Environment:
     known = problem.has_optimum
-    optimum = _sign(problem) * problem.optimum_in(environment) if known else 0.0
-    worst = _sign(problem) * problem.worst_in(environment)
+    optimum = _sign(problem) * problem.optimum_in(state) if known else 0.0
+    worst = _sign(problem) * problem.worst_in(state)
     numbers = optimum, jnp.where(jnp.isnan(worst), jnp.inf, worst), 0.0 if known else -jnp.inf
-    return World(instance, environment, ErrorReference(*(jnp.asarray(number, float) for number in numbers)))
+    return Environment(instance, state, ErrorReference(*(jnp.asarray(number, float) for number in numbers)))
 
 
-def _least_penalty(problem: Problem, world: World, space: Space) -> Array:
+def _least_penalty(problem: Problem, environment: Environment, space: Space) -> Array:
     """The largest error over a fixed sample of the box, feasible or not. It is not charged or shown.
 
     Without it, a run that found only good feasible points would pay nothing for the time without any.
     """
     points = space.sample(keys.wrap(keys.seed_words(0)), _PENALTY_SAMPLE)
-    values = jax.lax.map(lambda x: checks.evaluation(problem, world.environment, x)[0], points)
-    errors = _sign(problem) * values - world.yardstick.optimum
+    values = jax.lax.map(lambda x: checks.evaluation(problem, environment.state, x)[0], points)
+    errors = _sign(problem) * values - environment.reference.optimum
     errors = jnp.abs(errors) if problem.has_optimum else errors
     return jnp.max(jnp.where(jnp.isfinite(errors), errors, -jnp.inf))

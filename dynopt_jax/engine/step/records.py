@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dynopt_jax.core import trees
-from dynopt_jax.engine.step.ledger import Entries
+from dynopt_jax.engine.step.totals import SlotCounts
 
 
 class Recording(NamedTuple):
@@ -24,7 +24,7 @@ class Recording(NamedTuple):
         return len(Column) * rows + self.trajectory * (dimension + constraints + 2)
 
 
-class Point(NamedTuple):
+class Evaluated(NamedTuple):
     """Evaluated points, with values in the minimizing sign."""
 
     x: Array
@@ -45,14 +45,14 @@ class Column(enum.IntEnum):
 class Records(NamedTuple):
     curve: Array  # (curve_points, len(Column))
     interval: Array  # (len(Column),), the one that has not ended yet
-    trajectory: Point | None  # charged evaluation `i`, from 0, is in row `i` modulo its length
-    best: Point | None  # by score, over the whole run
+    trajectory: Evaluated | None  # charged evaluation `i`, from 0, is in row `i` modulo its length
+    best: Evaluated | None  # by score, over the whole run
 
     @classmethod
     def empty(cls, recording: Recording, dimension: int, constraints: int) -> "Records":
-        def blank(*shape: int) -> Point:
+        def blank(*shape: int) -> Evaluated:
             shapes = (*shape, dimension), shape, (*shape, constraints), shape
-            return Point(*(jnp.full(size, jnp.inf, float) for size in shapes))
+            return Evaluated(*(jnp.full(size, jnp.inf, float) for size in shapes))
 
         return cls(
             jnp.full((recording.curve_points, len(Column)), jnp.nan, float),
@@ -63,30 +63,30 @@ class Records(NamedTuple):
 
 
 def record(
-    records: Records, recording: Recording, stride: Array, before: Array, entries: Entries, slots: Point
+    records: Records, recording: Recording, stride: Array, before: Array, counts: SlotCounts, slots: Evaluated
 ) -> Records:
-    """Take in the entries that followed `before` charged evaluations."""
+    """Take in the slots that followed `before` charged evaluations."""
     curve, interval, trajectory, best = records
     if recording.curve_points:
-        curve, interval = _extend_curve(curve, interval, recording.samples_per_batch, stride, before, entries)
+        curve, interval = _extend_curve(curve, interval, recording.samples_per_batch, stride, before, counts)
     if trajectory is not None:
-        rows = (entries.number - 1) % recording.trajectory
-        trajectory = trees.put(trajectory, rows, slots._replace(score=None), entries.charged)
+        rows = (counts.number - 1) % recording.trajectory
+        trajectory = trees.put(trajectory, rows, slots._replace(score=None), counts.charged)
     if best is not None:
-        scores = jnp.where(entries.served, slots.score, jnp.inf)
+        scores = jnp.where(counts.served, slots.score, jnp.inf)
         found = trees.take(slots, jnp.argmin(scores))
         best = trees.where(jnp.min(scores) < best.score, found, best)
     return Records(curve, interval, trajectory, best)
 
 
 def _extend_curve(
-    curve: Array, interval: Array, reach: int, stride: Array, before: Array, entries: Entries
+    curve: Array, interval: Array, reach: int, stride: Array, before: Array, counts: SlotCounts
 ) -> tuple[Array, Array]:
-    """The entries fall into the open `interval` and the `reach` that follow it."""
+    """The slots fall into the open `interval` and the `reach` that follow it."""
     rows = lax.div(before, stride) + jnp.arange(reach + 1, dtype=jnp.int32)
-    left = (rows[None] + 1) * stride - entries.number[:, None]  # (W, reach + 1), to each interval's end
-    inside = entries.charged[:, None] & (left >= 0) & (left < stride)
-    error, measured = entries.error[:, None], inside & entries.measured
+    left = (rows[None] + 1) * stride - counts.number[:, None]  # (W, reach + 1), to each interval's end
+    inside = counts.charged[:, None] & (left >= 0) & (left < stride)
+    error, measured = counts.error[:, None], inside & counts.measured
     terms = {
         Column.SAMPLE: jnp.where(inside & (left == 0), error, 0),
         Column.TOTAL: jnp.where(measured & (error < jnp.inf), error, 0),
@@ -95,6 +95,6 @@ def _extend_curve(
     }
     sums = jnp.stack([jnp.sum(terms[column], axis=0, dtype=float) for column in Column], axis=1)
     sums = sums + trees.where(jnp.arange(reach + 1) == 0, interval[None], jnp.zeros_like(sums))
-    ended = (rows + 1) * stride <= entries.total
+    ended = (rows + 1) * stride <= counts.total
     # Later visits overwrite the rows that this one does not finish.
     return trees.put(curve, rows[:-1], sums[:-1]), trees.take(sums, jnp.sum(ended, dtype=jnp.int32))

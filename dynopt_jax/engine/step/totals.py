@@ -1,4 +1,4 @@
-"""The evaluation clock and the measures of one run, kept as if points came one at a time."""
+"""The evaluation clock and the running totals of one run's measures, kept as if points came one at a time."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynopt_jax.core import scoring
+from dynopt_jax.core import scoring, trees
 
 
 class Average(NamedTuple):
@@ -54,14 +54,14 @@ class ErrorReference(NamedTuple):
         return ~jnp.isnan(self.optimum)
 
 
-class Operation(NamedTuple):
-    """What it costs to run at every charged point, or at the recommended one. `operation.py` keeps it."""
+class OnlineTotals(NamedTuple):
+    """What it costs to run at every charged point, or at the recommended one."""
 
-    online: Average
+    errors: Average  # of the charged points
     recommended: Average
-    violations: Array  # among the terms of `online`
+    violations: Array  # among the terms of `errors`
     best_reading: Array  # the best score that the algorithm has read since the last change
-    its_truth: Array  # the true score of that point
+    true_score: Array  # of that point
 
 
 class Recovery(NamedTuple):
@@ -83,7 +83,7 @@ class Recovery(NamedTuple):
         return Recovery(jnp.zeros_like(self.samples), self.rates.add(rate, count > 0))
 
 
-class Ledger(NamedTuple):
+class Totals(NamedTuple):
     t: Array  # the environment
     charged: Array  # evaluations charged so far
     free: Array  # evaluations not charged
@@ -97,10 +97,10 @@ class Ledger(NamedTuple):
     before_change: Average  # over environments
     per_generation: Average  # over steps that charged something
     recovery: Recovery
-    operation: Operation
+    online: OnlineTotals
 
     @classmethod
-    def empty(cls, least_penalty: Array) -> "Ledger":
+    def empty(cls, least_penalty: Array) -> "Totals":
         zero, infinity, average = jnp.int32(0), jnp.asarray(jnp.inf, float), Average.empty()
         return cls(
             t=zero,
@@ -116,7 +116,7 @@ class Ledger(NamedTuple):
             per_generation=average,
             least_penalty=least_penalty,
             recovery=Recovery(jnp.zeros(3, float), average),
-            operation=Operation(average, average, zero, infinity, infinity),
+            online=OnlineTotals(average, average, zero, infinity, infinity),
         )
 
 
@@ -128,18 +128,18 @@ class Clock(NamedTuple):
     budget: Any
     stride: Any  # between two samples
 
-    def running(self, ledger: Ledger) -> Array:
-        return ledger.t < self.environments
+    def running(self, totals: Totals) -> Array:
+        return totals.t < self.environments
 
-    def end(self, ledger: Ledger) -> Array:
+    def end(self, totals: Totals) -> Array:
         """The number of the current environment's last evaluation."""
-        return jnp.where(ledger.t >= self.environments - 1, self.budget, (ledger.t + 1) * self.period)
+        return jnp.where(totals.t >= self.environments - 1, self.budget, (totals.t + 1) * self.period)
 
-    def change_due(self, ledger: Ledger) -> Array:
-        return self.running(ledger) & (ledger.charged >= self.end(ledger))
+    def change_due(self, totals: Totals) -> Array:
+        return self.running(totals) & (totals.charged >= self.end(totals))
 
 
-class Entries(NamedTuple):
+class SlotCounts(NamedTuple):
     """What one visit to an environment did with each slot (W,)."""
 
     served: Array  # evaluated here
@@ -150,65 +150,88 @@ class Entries(NamedTuple):
     total: Array  # (), the run's count after the visit
 
 
-def serve(
-    ledger: Ledger,
-    yardstick: ErrorReference,
+def count_evaluations(
+    totals: Totals,
+    reference: ErrorReference,
     end: Array,
     scores: Array,
     pending: Array,
     free: Array | None,
     queries: Array | None,
-) -> tuple[Ledger, Entries]:
-    """Enter the `pending` slots, in order, until the environment ends with evaluation number `end`."""
+) -> tuple[Totals, SlotCounts]:
+    """Count the `pending` slots, in order, until the environment ends with evaluation number `end`."""
     costs = pending if free is None else pending & ~free
-    number = ledger.charged + jnp.cumsum(costs, dtype=jnp.int32)
+    number = totals.charged + jnp.cumsum(costs, dtype=jnp.int32)
     served = pending & (number - costs < end)
     charged = served & costs
     scores = jnp.where(served, scores, jnp.inf)
-    best = jnp.minimum(ledger.best, jax.lax.cummin(scores))
-    errors = yardstick.error(best)
+    best = jnp.minimum(totals.best, jax.lax.cummin(scores))
+    errors = reference.error(best)
     worst = jnp.max(jnp.where(scoring.is_feasible(scores), scores, -jnp.inf))
-    total = jnp.minimum(number[-1], jnp.maximum(end, ledger.charged))
+    total = jnp.minimum(number[-1], jnp.maximum(end, totals.charged))
     # The error of the last charged slot; free slots after it may have improved on it.
     last = errors[-1] if free is None else jnp.max(jnp.where(charged & (number == total), errors, -jnp.inf))
     if queries is not None:
-        ledger = ledger._replace(queries=ledger.queries + jnp.sum(served & queries, dtype=jnp.int32))
+        totals = totals._replace(queries=totals.queries + jnp.sum(served & queries, dtype=jnp.int32))
         free = None if free is None else free & ~queries
-    ledger = ledger._replace(
+    totals = totals._replace(
         charged=total,
-        free=ledger.free if free is None else ledger.free + jnp.sum(served & free, dtype=jnp.int32),
+        free=totals.free if free is None else totals.free + jnp.sum(served & free, dtype=jnp.int32),
         best=best[-1],
-        current=jnp.where(total > ledger.charged, last, ledger.current),
-        largest=jnp.fmax(ledger.largest, worst - yardstick.optimum),
-        offline=ledger.offline.add(errors, charged & yardstick.measured),
+        current=jnp.where(total > totals.charged, last, totals.current),
+        largest=jnp.fmax(totals.largest, worst - reference.optimum),
+        offline=totals.offline.add(errors, charged & reference.measured),
     )
-    return ledger, Entries(served, charged, number, errors, yardstick.measured, total)
+    return totals, SlotCounts(served, charged, number, errors, reference.measured, total)
 
 
-def close_environment(ledger: Ledger, yardstick: ErrorReference, moved: Array | bool) -> Ledger:
+def close_environment(totals: Totals, reference: ErrorReference, moved: Array | bool) -> Totals:
     """Record the error before the change, and forget the best point if the next environment differs."""
-    rounding = jnp.finfo(ledger.best.dtype).eps ** 0.5 * (
-        jnp.abs(yardstick.optimum) + jnp.abs(ledger.largest)
+    rounding = jnp.finfo(totals.best.dtype).eps ** 0.5 * (
+        jnp.abs(reference.optimum) + jnp.abs(totals.largest)
     )
     best, reading, truth = (
         jnp.where(moved, jnp.inf, score)
-        for score in (ledger.best, ledger.operation.best_reading, ledger.operation.its_truth)
+        for score in (totals.best, totals.online.best_reading, totals.online.true_score)
     )
-    return ledger._replace(
-        t=ledger.t + 1,
-        overshoot=jnp.fmax(ledger.overshoot, yardstick.optimum - ledger.best - rounding),
+    return totals._replace(
+        t=totals.t + 1,
+        overshoot=jnp.fmax(totals.overshoot, reference.optimum - totals.best - rounding),
         best=best,
-        recovery=ledger.recovery.sample(ledger.current, True).close(),
-        operation=ledger.operation._replace(best_reading=reading, its_truth=truth),
-        before_change=ledger.before_change.add(ledger.current, yardstick.measured),
+        recovery=totals.recovery.sample(totals.current, True).close(),
+        online=totals.online._replace(best_reading=reading, true_score=truth),
+        before_change=totals.before_change.add(totals.current, reference.measured),
     )
 
 
-def close_generation(ledger: Ledger, clock: Clock, counted: Array) -> Ledger:
+def close_generation(totals: Totals, clock: Clock, counted: Array) -> Totals:
     """Record the error at the end of a step."""
-    counted &= ~jnp.isnan(ledger.current)
-    begun = clock.running(ledger) & (ledger.charged > ledger.t * clock.period)
-    return ledger._replace(
-        per_generation=ledger.per_generation.add(ledger.current, counted),
-        recovery=ledger.recovery.sample(ledger.current, counted & begun),
+    counted &= ~jnp.isnan(totals.current)
+    begun = clock.running(totals) & (totals.charged > totals.t * clock.period)
+    return totals._replace(
+        per_generation=totals.per_generation.add(totals.current, counted),
+        recovery=totals.recovery.sample(totals.current, counted & begun),
     )
+
+
+def add_online_error(
+    online: OnlineTotals, reference: ErrorReference, counted: Array, value: Array, constraints: Array
+) -> OnlineTotals:
+    """Take in the `counted` (W,) of the points with these true values (W,) and constraints (W, C)."""
+    error = value - reference.optimum
+    if constraints.shape[1]:
+        violated = ~jnp.all(constraints <= 0, axis=1)
+        # Beating the optimum by breaking a constraint must not count as a gain.
+        error = jnp.where(violated & (reference.floor == 0), jnp.abs(error), error)
+        online = online._replace(violations=online.violations + jnp.sum(counted & violated, dtype=jnp.int32))
+    error = jnp.where(jnp.isfinite(value), error, reference.worst - reference.optimum)
+    return online._replace(errors=online.errors.add(jnp.maximum(error, reference.floor), counted))
+
+
+def follow_best_reading(online: OnlineTotals, read: Array, true: Array) -> tuple[OnlineTotals, Array]:
+    """After each slot (W,), the true score of the point with the best of the scores `read` so far."""
+    read = jnp.concatenate([online.best_reading[None], read])
+    best, slots = jax.lax.cummin(read), jnp.arange(1, len(read), dtype=float)
+    holder = jax.lax.cummax(jnp.where(read[1:] < best[:-1], slots, 0)).astype(jnp.int32)
+    truth = trees.take(jnp.concatenate([online.true_score[None], true]), holder)
+    return online._replace(best_reading=best[-1], true_score=truth[-1]), truth

@@ -1,0 +1,232 @@
+"""One run, as pure functions: start, ask, evaluate, change the environment, tell."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dynopt_jax.core import scoring, trees
+from dynopt_jax.core.contracts import Batch, Feedback
+from dynopt_jax.engine.step.algorithm_side import AlgorithmSide, AlgorithmState, AskExtras, beginning_at
+from dynopt_jax.engine.step.problem_side import Environment, Noise, ProblemSide, Values
+from dynopt_jax.engine.step.records import Evaluated, Recording, Records, record
+from dynopt_jax.engine.step.totals import (
+    Clock,
+    SlotCounts,
+    Totals,
+    add_online_error,
+    close_environment,
+    close_generation,
+    count_evaluations,
+    follow_best_reading,
+)
+
+
+class Parameters(NamedTuple):
+    """What may differ between the runs of one compiled program."""
+
+    algorithm: Any
+    problem: Any
+    clock: Clock
+    target: Any = None  # a run that keeps its best point ends once that scores this well
+
+
+class StaticFlags(NamedTuple):
+    """What is known of a cell before it is compiled. Their order is part of its digest."""
+
+    maximize: bool
+    has_optimum: bool
+    announced: bool
+    free_upkeep: bool
+    batch_ends_at_change: bool
+    slot_by_slot: bool
+    counts_penalized: bool  # a built-in problem is always usable, or states its worst value
+    recommends_best: bool  # the recommended error is the offline error
+    warms_up: bool
+    static: bool
+    constrained: bool
+    has_queries: bool
+
+
+class RunConstants(NamedTuple):
+    """What a run takes from its problem at the start."""
+
+    x0: Array | None
+    noise: Noise | None
+    warm_up: Array | None  # evaluations
+
+
+class StepCounts(NamedTuple):
+    """Counts over the steps of a run."""
+
+    idle: Array  # steps since the last charged evaluation
+    generations: Array  # steps that charged something
+    diagnostics: dict[str, Array]  # sums over the generations
+
+
+class PartialFeedback(NamedTuple):
+    """A batch (W,) on its way through one or more environments."""
+
+    pending: Array
+    evaluated: Array
+    values: Values  # as the algorithm reads them
+    changed: Array
+
+
+class Run(NamedTuple):
+    setting: RunConstants
+    world: Environment
+    searcher: AlgorithmState
+    step_counts: StepCounts
+    ledger: Totals
+    records: Records
+
+
+@dataclasses.dataclass(frozen=True)
+class StepFunctions:
+    """An algorithm on a problem, without their numbers. Equal ones share a compiled program."""
+
+    algorithm: AlgorithmSide
+    problem: ProblemSide
+    flags: StaticFlags
+    recording: Recording
+    diagnostics: tuple[str, ...]
+
+    def start(self, params: Parameters, key: Array) -> Run:
+        landscape_key, algorithm_key = jax.random.split(key)
+        environment, space, least_penalty, noise, warm_up = self.problem.begin(params.problem, landscape_key)
+        if warm_up is not None:
+            warm_up = jnp.round(warm_up * params.clock.budget).astype(jnp.int32)
+        return Run(
+            RunConstants(space.x0, noise, warm_up),
+            environment,
+            self.algorithm.start(params.algorithm, algorithm_key, space),
+            StepCounts(jnp.int32(0), jnp.int32(0), {name: jnp.zeros((), float) for name in self.diagnostics}),
+            Totals.empty(least_penalty),
+            Records.empty(self.recording, space.dimension, space.constraints),
+        )
+
+    def ask(
+        self, params: Parameters, constants: RunConstants, algorithm_state: AlgorithmState, totals: Totals
+    ) -> tuple[AlgorithmState, Batch, AskExtras]:
+        algorithm_state, batch, extras = self.algorithm.ask(params.algorithm, algorithm_state)
+        if constants.x0 is not None:
+            batch = beginning_at(constants.x0, batch, extras, totals.charged + totals.free == 0)
+        return algorithm_state, batch, extras
+
+    def evaluate(
+        self,
+        params: Parameters,
+        constants: RunConstants,
+        environment: Environment,
+        totals: Totals,
+        records: Records,
+        batch: Batch,
+        extras: AskExtras,
+        partial: PartialFeedback | None,
+    ) -> tuple[Totals, Records, PartialFeedback]:
+        """Evaluate as much of the batch as the current environment has room for."""
+        clock, before, queries = params.clock, totals, extras.queries
+        true, recommended = self._truth(params, environment, batch.points, extras.recommended)
+        values = true if queries is None else true._replace(value=jnp.where(queries, jnp.inf, true.value))
+        scores = scoring.score(values.value, values.constraints)
+        pending = (batch.active if partial is None else partial.pending) & clock.running(totals)
+        upkeep = batch.upkeep if queries is None else batch.upkeep | queries
+        free = upkeep if self.flags.free_upkeep else None
+        totals, counts = count_evaluations(
+            totals, environment.reference, clock.end(totals), scores, pending, free, queries
+        )
+        slots = Evaluated(batch.points, true.value, true.constraints, scores)
+        records = record(records, self.recording, clock.stride, before.charged, counts, slots)
+
+        if constants.noise is not None:
+            places = before.charged + before.free + before.queries + jnp.cumsum(pending, dtype=jnp.int32)
+            if queries is not None and free is None:  # they count as charged too
+                places -= before.queries
+            values = Values(*constants.noise.read(places, values.value, values.constraints), values.gradient)
+        totals = self._add_online_errors(constants, environment, totals, counts, slots, values, recommended)
+        served, changed = counts.served, jnp.asarray(False)
+        if partial is not None:
+            values = trees.where(served, values, partial.values)
+            served, changed = served | partial.evaluated, partial.changed
+        return totals, records, PartialFeedback(pending & ~served, served, values, changed)
+
+    def _truth(
+        self, params: Parameters, environment: Environment, points: Array, recommended: Array | None
+    ) -> tuple[Values, Array | None]:
+        """The values of the points, and the score of the recommended one, which no algorithm gets to see."""
+        if recommended is None:
+            return self.problem.evaluate(params.problem, environment, points), None
+        values = self.problem.evaluate(
+            params.problem, environment, jnp.concatenate([points, recommended[None]])
+        )
+        score = scoring.score(values.value[-1], values.constraints[-1])
+        return jax.tree.map(lambda leaf: leaf[:-1], values), score
+
+    def _add_online_errors(
+        self,
+        constants: RunConstants,
+        environment: Environment,
+        totals: Totals,
+        counts: SlotCounts,
+        slots: Evaluated,
+        read: Values,
+        recommended: Array | None,
+    ) -> Totals:
+        counted = counts.charged & counts.measured
+        if constants.warm_up is not None:
+            counted &= counts.number > constants.warm_up
+        online = add_online_error(
+            totals.online, environment.reference, counted, slots.value, slots.constraints
+        )
+        if constants.warm_up is None:  # the terms are those of the offline error, so nothing need count them
+            online = online._replace(errors=online.errors._replace(terms=totals.online.errors.terms))
+        if self.flags.recommends_best:
+            return totals._replace(online=online)
+        if recommended is None:
+            scores = jnp.where(counts.served, scoring.score(read.value, read.constraints), jnp.inf)
+            online, recommended = follow_best_reading(online, scores, slots.score)
+        errors = jnp.broadcast_to(environment.reference.error(recommended), counted.shape)
+        return totals._replace(online=online._replace(recommended=online.recommended.add(errors, counted)))
+
+    def change(
+        self, params: Parameters, environment: Environment, totals: Totals, partial: PartialFeedback
+    ) -> tuple[Environment, Totals, PartialFeedback]:
+        """Move on to the next environment, if the current one is used up."""
+        due = params.clock.change_due(totals)
+        following, moved = self.problem.change(params.problem, environment, totals.t + 1)
+        moved = True if moved is None else moved
+        totals = trees.where(due, close_environment(totals, environment.reference, moved), totals)
+        announced = due & moved & self.flags.announced
+        pending = partial.pending & ~announced & params.clock.running(totals)
+        partial = partial._replace(pending=pending, changed=partial.changed | announced)
+        return trees.where(due, following, environment), totals, partial
+
+    def tell(
+        self,
+        params: Parameters,
+        algorithm_state: AlgorithmState,
+        step_counts: StepCounts,
+        totals: Totals,
+        before: Array,
+        batch: Batch,
+        partial: PartialFeedback,
+    ) -> tuple[AlgorithmState, StepCounts, Totals]:
+        """Finish a step that began with `before` charged evaluations."""
+        (value, constraints, gradient), served = partial.values, batch._replace(active=partial.evaluated)
+        feedback = Feedback.of(
+            served, value, constraints=constraints, changed=partial.changed, gradient=gradient
+        )
+        algorithm_state, readings = self.algorithm.tell(params.algorithm, algorithm_state, feedback)
+        counted = totals.charged > before
+        step_counts = StepCounts(
+            jnp.where(counted | ~params.clock.running(totals), 0, step_counts.idle + 1),
+            step_counts.generations + counted,
+            {
+                name: total + jnp.where(counted, readings[name], 0)
+                for name, total in step_counts.diagnostics.items()
+            },
+        )
+        return algorithm_state, step_counts, close_generation(totals, params.clock, counted)
