@@ -1,4 +1,4 @@
-"""Following one peak: a mirrored pair of probes, then a step; and a fresh start if the peak has jumped."""
+"""Following one peak: a mirrored pair of probes, then a step; and a restart if the peak has jumped."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynopt_jax.algorithms.drift.coordinates import Frame, norm, unit
+from dynopt_jax.algorithms.drift.coordinates import Basis, norm, unit
 from dynopt_jax.algorithms.drift.limits import Limits
 from dynopt_jax.algorithms.drift.model import Belief, Forecast, Model
-from dynopt_jax.algorithms.drift.shape_adaptation import Rounding
-from dynopt_jax.algorithms.drift.trust_region import Course, Jump, Reach, allowed_zoom, high_curvature
+from dynopt_jax.algorithms.drift.shape_adaptation import ShapeAdaptation
+from dynopt_jax.algorithms.drift.trust_region import Jump, NextStep, TrustLimits, allowed_zoom, high_curvature
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 from dynopt_jax.parts.draws import normal
@@ -21,45 +21,45 @@ _LENGTHS = 0.45, 1.0, 1.35  # of probes, in radii. They must vary, to tell the c
 _LONGEST_PROBE, _FAR = 2.5, 4.0  # the model is not trusted with readings that are farther
 _AIM = 0.3  # how much probes lean towards the directions in which the gradient is least known
 _INWARD = 0.5
-_WARINESS, _MOST_WARY, _TOLERATED = 0.5, 6.0, 0.007  # per breach, at most, and the share at which it rests
-_SWALLOWED, _SHRINKING = 0.2, 0.15  # logarithms of the zoom after a swallowed pair, and after a breach
+_MARGIN_STEP, _MOST_MARGIN, _TOLERATED = 0.5, 6.0, 0.007  # per violation, at most, and the share allowed
+_QUANTIZED_ZOOM, _VIOLATION_ZOOM = 0.2, 0.15  # logarithms: up after a quantized pair, down after a violation
 _ALARM = 5.0  # deviations
 _SETTLING = 4.0  # times D: the pairs after a jump whose errors say nothing of the shape
 
 
 class Probes(NamedTuple):
-    points: Array  # (2, D), in the frame
+    points: Array  # (2, D), in the basis
     free: Array  # (D,), the part of their direction that no limit blocks
 
 
 class Pair(NamedTuple):
     """Two probes as they were read."""
 
-    points: Array  # (2, D), in the frame
+    points: Array  # (2, D), in the basis
     readings: Array  # (2, 1 + C), the value and the constraints
     usable: Array  # (2,)
     walked: Array  # both lie on the way to one probe, under `max_step`
-    swallowed: Array  # the plant has rounded much of their difference away
+    lost_to_quantization: Array  # the plant applied nearly the same point twice
 
 
 class Climber(NamedTuple):
-    frame: Frame
+    frame: Basis  # the coordinates in which the peak is round
     models: Model  # (1 + C, ...): of the objective, then of each constraint
-    rounding: Rounding
+    rounding: ShapeAdaptation  # of the basis
     unused: Array  # (D, D), projects on the directions that this round of D pairs has yet to probe
-    pressure: Array  # (D,), as in `Course`
-    wariness: Array  # (C,), further margins in deviations, for what the models miss
+    pressure: Array  # (D,), as in `NextStep`
+    wariness: Array  # (C,), extra margins in deviations, for what the models miss
     pairs: Array  # read since the last restart
     recent: Array  # (4,), the latest values
     surprised: Array  # a reading of the last pair was far off
 
     @classmethod
-    def at(cls, centre: Array, reach: Reach, space: Space) -> "Climber":
+    def at(cls, centre: Array, trust: TrustLimits, space: Space) -> "Climber":
         size = space.dimension
         return cls(
-            frame=Frame.round(centre, jnp.minimum(_FIRST_RADIUS * size**0.25, reach.stride / 2)),
+            frame=Basis.round(centre, jnp.minimum(_FIRST_RADIUS * size**0.25, trust.stride / 2)),
             models=trees.repeat(Model.unknown(size), 1 + space.constraints),
-            rounding=Rounding.first(size),
+            rounding=ShapeAdaptation.first(size),
             unused=jnp.eye(size, dtype=float),
             pressure=jnp.zeros(size, float),
             wariness=jnp.zeros(space.constraints, float),
@@ -73,26 +73,24 @@ class Climber(NamedTuple):
         return self.models.noise.readings[0]
 
     @property
-    def confused(self) -> Array:
+    def diverged(self) -> Array:
         """Its errors dwarf the readings, as when the very first was wild; or a filter has overflowed."""
         span = jnp.max(self.recent) - jnp.min(self.recent)
         total = jnp.sum(self.models.means) + jnp.sum(self.frame.inverse)
-        return ((span > 0) & (self.belief().noise > 100 * span)) | ~jnp.isfinite(
-            total + jnp.sum(self.frame.centre)
-        )
+        too_noisy = (span > 0) & (self.belief().noise > 100 * span)
+        return too_noisy | ~jnp.isfinite(total + jnp.sum(self.frame.centre))
 
     def belief(self) -> Belief:
         """About the objective."""
         return _objective(self.models).belief()
 
-    def _outlook(self, space: Space, time: float) -> tuple[Belief, Limits]:
+    def _predict(self, space: Space, time: float) -> tuple[Belief, Limits]:
         beliefs = self._each(Model.belief, time)
         constraints = jax.tree.map(lambda leaf: leaf[1:], beliefs)
         # Until each direction has been probed, a constraint's model would only mislead.
         level = jnp.where(self.readings < 2 * space.dimension, -jnp.inf, constraints.level)
-        return _objective(beliefs), Limits.of(
-            self.frame, constraints._replace(level=level), self.wariness, space
-        )
+        constraints = constraints._replace(level=level)
+        return _objective(beliefs), Limits.of(self.frame, constraints, self.wariness, space)
 
     def _each(self, method: Callable[..., Any], *arguments: Any) -> Any:
         return jax.vmap(lambda model: method(model, *arguments))(self.models)
@@ -100,14 +98,13 @@ class Climber(NamedTuple):
     def probe(self, key: Array, space: Space) -> tuple[Probes, "Climber"]:
         (direction_key, length_key), size = jax.random.split(key), space.dimension
         direction = unit(self.unused @ normal(direction_key, (size,)))
-        belief, limits = self._outlook(space, 0)
+        belief, limits = self._predict(space, 0)
         unused = self.unused - direction[:, None] * direction[None]
         unused = jnp.where(jnp.trace(unused) < 0.5, jnp.eye(size), unused)
-        doubt = belief.gradient_doubt / (jnp.trace(belief.gradient_doubt) / size + 1e-9)
-        direction += _AIM * (doubt @ direction - direction)
-        length = trees.take(
-            jnp.asarray(_LENGTHS, float), (3 * jax.random.uniform(length_key)).astype(jnp.int32)
-        )
+        variance = belief.gradient_variance / (jnp.trace(belief.gradient_variance) / size + 1e-9)
+        direction += _AIM * (variance @ direction - direction)
+        lengths = jnp.asarray(_LENGTHS, float)
+        length = trees.take(lengths, (3 * jax.random.uniform(length_key)).astype(jnp.int32))
         pair = length / jnp.maximum(norm(direction) / 1.5, 1) * jnp.stack([direction, -direction])
 
         # Away from a limit that the optimum presses on, the loss grows at once, and a short probe shows it.
@@ -118,9 +115,9 @@ class Climber(NamedTuple):
         points *= jnp.minimum(1, _LONGEST_PROBE / norm(points))[:, None]
         return Probes(points, (along[0] - along[1]) / (2 * length)), self._replace(unused=unused)
 
-    def learn(self, pair: Pair, free: Array, reach: Reach, space: Space) -> tuple["Climber", Array]:
+    def learn(self, pair: Pair, free: Array, trust: TrustLimits, space: Space) -> tuple["Climber", Array]:
         """After a pair, and whether the peak has jumped."""
-        size, curvature, largest = space.dimension, high_curvature(self.belief()), reach.radius
+        size, curvature, largest = space.dimension, high_curvature(self.belief()), trust.radius
         far = pair.usable & (norm(pair.points) > _FAR)
         usable = pair.usable & ~far
         points, readings = (jnp.where(usable[:, None], part, 0) for part in (pair.points, pair.readings))
@@ -128,9 +125,9 @@ class Climber(NamedTuple):
         forecast: Forecast = _objective(forecasts)
         surprises = usable & (jnp.abs(forecast.errors) > _ALARM * forecast.deviations)
         expected_safe = usable[:, None] & (readings[:, 1:] < forecasts.errors[1:].T)
-        lessons = jnp.sum(jnp.where(expected_safe, (readings[:, 1:] > 0) - _TOLERATED, 0), axis=0)
-        taught = self._replace(
-            wariness=jnp.clip(self.wariness + _WARINESS * lessons, 0, _MOST_WARY),
+        violations = jnp.sum(jnp.where(expected_safe, (readings[:, 1:] > 0) - _TOLERATED, 0), axis=0)
+        learnt = self._replace(
+            wariness=jnp.clip(self.wariness + _MARGIN_STEP * violations, 0, _MOST_MARGIN),
             models=models,
             pairs=self.pairs + jnp.any(usable),
             recent=jnp.where(jnp.all(usable), jnp.append(self.recent[2:], readings[:, 0]), self.recent),
@@ -138,52 +135,51 @@ class Climber(NamedTuple):
         )
         settled = self.pairs > _SETTLING * size
         if size > 1:
-            sound = jnp.all(usable & ~surprises) & (settled | (self.readings <= 2 * self.pairs))
+            reliable = jnp.all(usable & ~surprises) & (settled | (self.readings <= 2 * self.pairs))
             probe = jnp.where(pair.walked, points[0] + points[1], points[0] - points[1]) / 2
-            taught = taught._rounded(probe, forecast, sound, curvature, largest)
+            learnt = learnt._adapted(probe, forecast, reliable, curvature, largest)
 
-        course = Course.of(*taught._outlook(space, 1), taught.frame, free, reach.stride)
-        # A plant that runs far from where it was asked to gets a wider frame, and one that comes to it.
+        wanted = NextStep.of(*learnt._predict(space, 1), learnt.frame, free, trust.stride)
+        # A plant that runs far from where it was asked to gets a longer basis, and one that comes to it.
         step = jnp.where(
-            jnp.any(usable), course.step, jnp.sum(jnp.where(far[:, None], pair.points, 0), axis=0) / 4
+            jnp.any(usable), wanted.step, jnp.sum(jnp.where(far[:, None], pair.points, 0), axis=0) / 4
         )
-        growth = jnp.where(jnp.any(usable), course.growth(self.pairs), 0) + _SWALLOWED * pair.swallowed
+        growth = jnp.where(jnp.any(usable), wanted.growth(self.pairs), 0)
+        growth += _QUANTIZED_ZOOM * pair.lost_to_quantization
         # Past the largest radius the longest axis is trimmed, so the others can grow beside a flat one.
-        room = jnp.where(course.unsure & settled, 1.1, 1) * largest
-        growth -= _SHRINKING * jnp.any(lessons > 0)
-        zoom = allowed_zoom(jnp.exp(jnp.where(jnp.any(far), 0.5, growth)), taught.frame, room)
+        room = jnp.where(wanted.unsure & settled, 1.1, 1) * largest
+        growth -= _VIOLATION_ZOOM * jnp.any(violations > 0)
+        zoom = allowed_zoom(jnp.exp(jnp.where(jnp.any(far), 0.5, growth)), learnt.frame, room)
         if space.constraints:
-            step = jnp.where(taught.readings < 2 * size, 0, step)  # it knows too little of the constraints
+            step = jnp.where(learnt.readings < 2 * size, 0, step)  # it knows too little of the constraints
         if space.bounded:
-            step = taught.frame.locate(jnp.clip(taught.frame.place(step[None]), 0, 100))[0]
+            step = learnt.frame.locate(jnp.clip(learnt.frame.place(step[None]), 0, 100))[0]
 
         jump = Jump.of(forecast.errors, curvature, largest / self.frame.length)
         ready = (self.pairs > size + 3) & (self.readings > 4 * size + 20)
         jumped = jnp.all(surprises) & (jump.alike | self.surprised) & ready & jump.large
         step, zoom = jnp.where(jumped, 0, step), jnp.where(jumped, jump.zoom, zoom)
-        frame = taught.frame.moved(step, zoom, free)
-        models = taught._each(Model.advanced, step, zoom, frame.metric)
+        basis = learnt.frame.moved(step, zoom, free)
+        models = learnt._each(Model.advanced, step, zoom, basis.metric)
 
         def restart(climber: Climber) -> Climber:
             return climber._with(_objective(self.models).restarted(jump.curvature, jump.noise))
 
-        moved = taught._replace(frame=frame, models=models, pressure=course.pressure)
+        moved = learnt._replace(frame=basis, models=models, pressure=wanted.pressure)
         return trees.apply_if(jumped, restart, moved), jumped
 
-    def _rounded(
-        self, probe: Array, forecast: Forecast, sound: Array, curvature: Array, largest: Array
+    def _adapted(
+        self, probe: Array, forecast: Forecast, reliable: Array, curvature: Array, largest: Array
     ) -> "Climber":
-        rounding, stretch = self.rounding.learn(unit(probe), curvature * (probe @ probe) / 2, forecast, sound)
+        direction, rise = unit(probe), curvature * (probe @ probe) / 2
+        adaptation, stretch = self.rounding.learn(direction, rise, forecast, reliable)
         self = self._stretched(unit(probe), jnp.exp(stretch), jnp.exp(-stretch / len(probe)))
-        self = self._stretched(
-            self.frame.longest, jnp.clip(largest / self.frame.length, 0.7, 1), jnp.ones((), float)
-        )
-        return self._replace(rounding=rounding)
+        trim = jnp.clip(largest / self.frame.length, 0.7, 1)
+        return self._stretched(self.frame.longest, trim, jnp.ones((), float))._replace(rounding=adaptation)
 
     def _stretched(self, *stretch: Array) -> "Climber":
-        return self._replace(
-            frame=self.frame.stretched(*stretch), models=self._each(Model.stretched, *stretch)
-        )
+        basis = self.frame.stretched(*stretch)
+        return self._replace(frame=basis, models=self._each(Model.stretched, *stretch))
 
     def _with(self, restarted: Model) -> "Climber":
         objective = trees.repeat(restarted, 1)

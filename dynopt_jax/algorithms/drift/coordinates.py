@@ -26,14 +26,14 @@ def from_percent(space: Space, places: Array) -> Array:
     return space.clip(jnp.broadcast_to(space.lower, places.shape) + space.scaled(places))
 
 
-class Frame(NamedTuple):
+class Basis(NamedTuple):
     centre: Array  # (D,)
     axes: Array  # (D, D)
     inverse: Array  # (D, D)
     longest: Array  # (D,), an estimate of the direction u that the axes lengthen most
 
     @classmethod
-    def round(cls, centre: Array, radius: Array | float) -> "Frame":
+    def round(cls, centre: Array, radius: Array | float) -> "Basis":
         identity = jnp.eye(len(centre), dtype=float)
         return cls(centre, radius * identity, identity / radius, unit(jnp.ones_like(centre)))
 
@@ -44,17 +44,17 @@ class Frame(NamedTuple):
     def locate(self, places: Array) -> Array:
         return (places - self.centre[None]) @ self.inverse.T
 
-    def stretched(self, direction: Array, factor: Array, zoom: Array) -> "Frame":
+    def stretched(self, direction: Array, factor: Array, zoom: Array) -> "Basis":
         """Longer by `factor` along a `direction` (D,) of length 1, and by `zoom` in all."""
         axes = self.axes + (factor - 1) * (self.axes @ direction)[:, None] * direction[None]
         inverse = self.inverse + (1 / factor - 1) * direction[:, None] * (direction @ self.inverse)[None]
         return self._replace(axes=zoom * axes, inverse=inverse / zoom)
 
-    def moved(self, step: Array, zoom: Array, hint: Array) -> "Frame":
-        """It also refines the inverse, and takes a step of the power method, stirred by `hint` (D,)."""
+    def moved(self, step: Array, zoom: Array, hint: Array) -> "Basis":
+        """It also refines the inverse, and takes a step of the power method, perturbed by `hint` (D,)."""
         inverse = 2 * self.inverse - self.inverse @ self.axes @ self.inverse
         longest = unit(self.axes @ (self.longest + 0.3 * hint) @ self.axes)
-        return Frame(self.centre + self.axes @ step, zoom * self.axes, inverse / zoom, longest)
+        return Basis(self.centre + self.axes @ step, zoom * self.axes, inverse / zoom, longest)
 
     @property
     def length(self) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from benchmarks_jax.options.fields import NonNegative, Positive
 from dynopt_jax.algorithms.drift.coordinates import from_percent, to_percent
-from dynopt_jax.algorithms.drift.failure_recovery import Rescue
+from dynopt_jax.algorithms.drift.failure_recovery import FailureRecovery
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Algorithm, Batch, Feedback, Space
 
@@ -21,7 +21,7 @@ class State(NamedTuple):
 
     space: Space
     centre: Array  # (D,)
-    rescue: Rescue
+    rescue: FailureRecovery  # from failed readings
     sizes: Array  # (2,), the usual size of the gradients of the value and of the violation
     own: Any
 
@@ -56,14 +56,12 @@ class Descent(Algorithm):
 
     def init(self, key: Array, space: Space) -> State:
         centre = to_percent(space, space.sample_start(key) if space.x0 is None else space.x0)
-        return State(space, centre, Rescue.at(centre), jnp.zeros(2, float), self.start(space))
+        return State(space, centre, FailureRecovery.at(centre), jnp.zeros(2, float), self.start(space))
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
-        key, rescue_key = jax.random.split(key)
-        targets = state.rescue.targets(
-            rescue_key, state.centre[None] + self.radius * self.offsets(key, state)
-        )
-        return Batch.of(from_percent(state.space, targets)), state
+        key, recovery_key = jax.random.split(key)
+        pair = state.centre[None] + self.radius * self.offsets(key, state)
+        return Batch.of(from_percent(state.space, state.rescue.targets(recovery_key, pair))), state
 
     def tell(self, state: State, feedback: Feedback) -> State:
         space, usable = state.space, jnp.isfinite(feedback.score)
@@ -71,12 +69,11 @@ class Descent(Algorithm):
         violation = jnp.sum(jnp.maximum(feedback.constraints, 0), axis=1)
         value = scoring.limited(feedback.value)
         value += 0 if self.penalty is None else self.penalty * violation
-        rescue, found = state.rescue.learn(places, usable, feedback.evaluated)
-        usable &= ~state.rescue.lost
+        recovery, found = state.rescue.learn(places, usable, feedback.evaluated)
+        usable &= ~state.rescue.searching
         readings = jnp.where(usable[:, None], jnp.stack([value, violation], axis=1), 0)
-        gradients, own = self.gradients(
-            state.own, (places - state.centre[None]) / self.radius, readings, usable
-        )
+        offsets = (places - state.centre[None]) / self.radius
+        gradients, own = self.gradients(state.own, offsets, readings, usable)
 
         size = jnp.mean(jnp.abs(gradients), axis=1)
         sizes = jnp.where(size > 0, state.sizes + _SIZE_RATE * (size - state.sizes), state.sizes)
@@ -86,8 +83,8 @@ class Descent(Algorithm):
         if self.penalty is None:
             step = jnp.where(jnp.any(readings[:, 1] > 0), steps[1], step)
         centre = state.centre - jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-        centre = trees.where(found | (rescue.failures > 0), rescue.refuge, centre)
-        return State(space, jnp.clip(centre, 0, 100) if space.bounded else centre, rescue, sizes, own)
+        centre = trees.where(found | (recovery.failures > 0), recovery.refuge, centre)
+        return State(space, jnp.clip(centre, 0, 100) if space.bounded else centre, recovery, sizes, own)
 
     def recommended_point(self, state: State) -> Array:
         return from_percent(state.space, state.centre)

@@ -10,28 +10,28 @@ from jax import Array
 from benchmarks_jax.options.fields import Share
 from dynopt_jax.algorithms.drift.climber import Climber, Pair, Probes
 from dynopt_jax.algorithms.drift.coordinates import from_percent, norm, to_percent
-from dynopt_jax.algorithms.drift.failure_recovery import Rescue
-from dynopt_jax.algorithms.drift.other_peaks import Outposts, Trip
-from dynopt_jax.algorithms.drift.step_limit import Sweep, apart, paced
-from dynopt_jax.algorithms.drift.trust_region import Reach
+from dynopt_jax.algorithms.drift.failure_recovery import FailureRecovery
+from dynopt_jax.algorithms.drift.other_peaks import OtherPeaks, Visit
+from dynopt_jax.algorithms.drift.step_limit import ProbeWalk, apart, limit_steps
+from dynopt_jax.algorithms.drift.trust_region import TrustLimits
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Algorithm, Batch, Feedback, Space
 
 
 class State(NamedTuple):
-    """Places are in percent of the box, from its lower corner."""
+    """Places are in percent of the box, from its lower corner. Checkpoints store the fields' names."""
 
     space: Space
     climber: Climber
-    outposts: Outposts
-    rescue: Rescue
+    outposts: OtherPeaks  # those that exploration watches
+    rescue: FailureRecovery  # from failed readings
     last: Array  # (D,), the latest place that was evaluated
     asked: Array  # (2, D)
     probes: Probes
-    sweep: Sweep
-    trip: Trip
-    away: Array  # this pair belongs to the trip
-    returning: Array  # `max_step` has not let it back from a trip yet
+    sweep: ProbeWalk  # to probes that are beyond `max_step`
+    trip: Visit  # to another peak
+    away: Array  # this pair belongs to the visit
+    returning: Array  # `max_step` has not let it back from a visit yet
     credit: Array  # the pairs that exploration is owed
     started: Array
     jumped: Array
@@ -44,8 +44,8 @@ class DriftTracker(Algorithm):
 
         reading(u, t) = level(t) + (gradient + velocity t) . u + curvature |u|^2 / 2
 
-    Sixteen Kalman filters fit this, each expecting another speed of drift, and have a say by how well they
-    have predicted. A batch is a mirrored pair of probes, as short as the model's doubt allows. A Newton
+    Sixteen Kalman filters fit this, each expecting another speed of drift, and are weighted by how well they
+    have predicted. A batch is a mirrored pair of probes, as short as the model's variance allows. A Newton
     step follows. Each constraint has a model too, and points keep three deviations from its limit. The
     recommended point is the model's optimum. docs/plants.md has the rules.
 
@@ -73,14 +73,14 @@ class DriftTracker(Algorithm):
         pair = jnp.stack([place, place])
         return State(
             space=space,
-            climber=Climber.at(place, self._reach(space), space),
-            outposts=Outposts.none(space.dimension),
-            rescue=Rescue.at(place),
+            climber=Climber.at(place, self._trust(space), space),
+            outposts=OtherPeaks.none(space.dimension),
+            rescue=FailureRecovery.at(place),
             last=place,
             asked=pair,
             probes=Probes(pair, place),
-            sweep=Sweep(pair, jnp.int32(0)),
-            trip=Trip(pair, jnp.int32(-1)),
+            sweep=ProbeWalk(pair, jnp.int32(0)),
+            trip=Visit(pair, jnp.int32(-1)),
             away=no,
             returning=no,
             credit=jnp.zeros((), float),
@@ -89,27 +89,26 @@ class DriftTracker(Algorithm):
         )
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
-        space, (probe_key, trip_key, rescue_key) = state.space, jax.random.split(key, 3)
+        space, (probe_key, visit_key, recovery_key) = state.space, jax.random.split(key, 3)
         probes, climber = state.climber.probe(probe_key, space)
         due = (state.credit >= 1) | ((state.outposts.claimant >= 0) & (state.credit > -3))
-        leaving = due & ~state.away & ~state.rescue.lost & (climber.pairs > 0)
-        trip = trees.apply_if(leaving, lambda _: state.outposts.plan(trip_key), state.trip)
+        leaving = due & ~state.away & ~state.rescue.searching & (climber.pairs > 0)
+        visit = trees.apply_if(leaving, lambda _: state.outposts.plan(visit_key), state.trip)
         away = leaving | state.away
-        targets, sweep, visit = climber.frame.place(probes.points), state.sweep, trip.targets
+        targets, walk, far = climber.frame.place(probes.points), state.sweep, visit.targets
         if self.max_step is not None:
             centre = climber.frame.centre
-            targets, sweep = sweep.targets(state.last, centre, targets, self.max_step)
-            visit = jnp.where(apart(state.last, visit[0]) > 0.99 * self.max_step, visit[:1], visit)
-        targets = jnp.where(away, visit, targets)
-        targets = state.rescue.targets(rescue_key, targets)
+            targets, walk = walk.targets(state.last, centre, targets, self.max_step)
+            far = jnp.where(apart(state.last, far[0]) > 0.99 * self.max_step, far[:1], far)
+        targets = jnp.where(away, far, targets)
+        targets = state.rescue.targets(recovery_key, targets)
         targets = trees.where(~state.started & (jnp.arange(2) == 0), state.last[None], targets)
-        asked = paced(state.last, jnp.clip(targets, 0, 100) if space.bounded else targets, self.max_step)
-        climber = climber._replace(
-            unused=jnp.where(away | (state.sweep.legs > 0), state.climber.unused, climber.unused)
-        )
-        return Batch.of(from_percent(space, asked)), state._replace(
-            climber=climber, asked=asked, probes=probes, sweep=sweep, trip=trip, away=away
-        )
+        targets = jnp.clip(targets, 0, 100) if space.bounded else targets
+        asked = limit_steps(state.last, targets, self.max_step)
+        unused = jnp.where(away | (state.sweep.legs > 0), state.climber.unused, climber.unused)
+        climber = climber._replace(unused=unused)
+        state = state._replace(climber=climber, asked=asked, probes=probes, sweep=walk, trip=visit, away=away)
+        return Batch.of(from_percent(space, asked)), state
 
     def tell(self, state: State, feedback: Feedback) -> State:
         space, usable, evaluated = state.space, jnp.isfinite(feedback.score), feedback.evaluated
@@ -119,34 +118,34 @@ class DriftTracker(Algorithm):
         readings = scoring.limited(readings)
         points = state.climber.frame.locate(places)
         returning = state.returning & ~state.away & (jnp.max(norm(points)) > 2)
-        at_home = ~state.away & ~returning
+        tracking = ~state.away & ~returning
         walked = (self.max_step is not None) & (points[0] @ points[1] > 0)
-        pair = Pair(
-            points, readings, usable & at_home & ~state.rescue.lost, walked, _swallowed(state, feedback)
-        )
-        climber, jumped = state.climber.learn(pair, state.probes.free, self._reach(space), space)
+        learnable = usable & tracking & ~state.rescue.searching
+        pair = Pair(points, readings, learnable, walked, _lost_to_quantization(state, feedback))
+        climber, jumped = state.climber.learn(pair, state.probes.free, self._trust(space), space)
 
         arrived = state.away & (apart(state.asked[0], state.trip.targets[0]) < 1e-3)
         unvisited = state.outposts, jnp.asarray(False)
-        outposts, won = trees.apply_if(
+        peaks, won = trees.apply_if(
             arrived & evaluated[0], lambda _: _visited(state, places, feedback), unvisited
         )
 
-        rescue, found = state.rescue.learn(places, usable, evaluated & at_home)
-        rescue = trees.where(won, Rescue.at(places[0]), rescue)
-        centre = jnp.where(rescue.failures > 0, rescue.refuge, climber.frame.centre)
+        recovery, found = state.rescue.learn(places, usable, evaluated & tracking)
+        recovery = trees.where(won, FailureRecovery.at(places[0]), recovery)
+        centre = jnp.where(recovery.failures > 0, recovery.refuge, climber.frame.centre)
         climber = climber._replace(frame=climber.frame._replace(centre=centre))
-        afresh = won | found | climber.confused
+        restart = won | found | climber.diverged
+        climber = trees.apply_if(
+            restart, lambda _: Climber.at(recovery.refuge, self._trust(space), space), climber
+        )
         return state._replace(
-            climber=trees.apply_if(
-                afresh, lambda _: Climber.at(rescue.refuge, self._reach(space), space), climber
-            ),
-            outposts=outposts,
-            rescue=rescue,
+            climber=climber,
+            outposts=peaks,
+            rescue=recovery,
             last=jnp.where(evaluated[1], places[1], jnp.where(evaluated[0], places[0], state.last)),
             away=state.away & ~arrived,
             returning=(returning | arrived) & ~won,
-            credit=jnp.minimum(state.credit + self.exploration - ~at_home, 2),
+            credit=jnp.minimum(state.credit + self.exploration - ~tracking, 2),
             started=state.started | evaluated[0],
             jumped=jumped | feedback.changed,
         )
@@ -160,20 +159,20 @@ class DriftTracker(Algorithm):
     def _expected_value(self, state: State) -> Array:
         return jnp.where(state.climber.models.blank[0], jnp.nan, state.climber.belief().level)
 
-    def _reach(self, space: Space) -> Reach:
-        return Reach.of(space.dimension, self.max_step)
+    def _trust(self, space: Space) -> TrustLimits:
+        return TrustLimits.of(space.dimension, self.max_step)
 
 
-def _swallowed(state: State, feedback: Feedback) -> Array:
-    """Whether the plant has rounded away much of the difference between the two points."""
+def _lost_to_quantization(state: State, feedback: Feedback) -> Array:
+    """Whether the plant has quantized away much of the difference between the two points."""
     span, inverse = state.asked[0] - state.asked[1], state.climber.frame.inverse
     same = (feedback.points[0] == feedback.points[1]) & (state.space.unit > 0)
     return norm(inverse @ jnp.where(same, span, 0)) > norm(inverse @ span) / 2
 
 
-def _visited(state: State, places: Array, feedback: Feedback) -> tuple[Outposts, Array]:
-    """The outposts after a trip, and whether the tracker is to move there."""
-    belief, home, row = state.climber.belief(), state.climber.frame.centre, state.trip.row
+def _visited(state: State, places: Array, feedback: Feedback) -> tuple[OtherPeaks, Array]:
+    """The other peaks after a visit, and whether the tracker is to move there."""
+    belief, centre, row = state.climber.belief(), state.climber.frame.centre, state.trip.row
     lags = jnp.where(scoring.is_feasible(feedback.score), feedback.score - belief.level, jnp.inf)
-    outposts, won = state.outposts.learn(row, places, lags, home, belief.noise)
-    return trees.where(won, outposts.exchanged(jnp.maximum(row, 0), home), outposts), won
+    peaks, won = state.outposts.learn(row, places, lags, centre, belief.noise)
+    return trees.where(won, peaks.exchanged(jnp.maximum(row, 0), centre), peaks), won

@@ -12,32 +12,32 @@ _PATIENCE = 3  # batches
 _WIDENING, _WIDEST = 1.25, 50.0
 
 
-class Rescue(NamedTuple):
+class FailureRecovery(NamedTuple):
     """Places are in percent of the box."""
 
-    refuge: Array  # (D,), the latest place with a usable reading
+    refuge: Array  # (D,), the last good point: the latest with a usable reading
     failures: Array  # batches in a row without one
 
     @classmethod
-    def at(cls, place: Array) -> "Rescue":
+    def at(cls, place: Array) -> "FailureRecovery":
         return cls(place, jnp.zeros((), float))
 
     @property
-    def lost(self) -> Array:
+    def searching(self) -> Array:
         return self.failures >= _PATIENCE
 
     def targets(self, key: Array, usual: Array) -> Array:
-        """The `usual` pair (2, D), unless it is lost. It keeps trying the refuge, lest a sensor failed."""
+        """The `usual` pair (2, D), or a search. That retries the last good point, in case a sensor failed."""
 
         def search(_: Array) -> Array:
             spread = jnp.minimum(_WIDENING ** jnp.minimum(self.failures, 100), _WIDEST)
             return jnp.stack([self.refuge, self.refuge + spread * normal(key, self.refuge.shape)])
 
-        return trees.apply_if(self.lost, search, usual)
+        return trees.apply_if(self.searching, search, usual)
 
-    def learn(self, places: Array, usable: Array, evaluated: Array) -> tuple["Rescue", Array]:
-        """After a pair (2, D); and whether it was lost and has found a new place to start from."""
+    def learn(self, places: Array, usable: Array, evaluated: Array) -> tuple["FailureRecovery", Array]:
+        """After a pair (2, D); and whether it was searching and has found a new place to start from."""
         usable &= evaluated
-        refuge = jnp.where(usable[0], places[0], jnp.where(usable[1], places[1], self.refuge))
+        last_good_point = jnp.where(usable[0], places[0], jnp.where(usable[1], places[1], self.refuge))
         failures = jnp.where(jnp.any(usable), 0, self.failures + jnp.any(evaluated))
-        return Rescue(refuge, failures), self.lost & usable[1] & ~usable[0]
+        return FailureRecovery(last_good_point, failures), self.searching & usable[1] & ~usable[0]

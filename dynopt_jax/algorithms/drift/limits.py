@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks_jax.shared.sharding import varying
-from dynopt_jax.algorithms.drift.coordinates import Frame, norm
+from dynopt_jax.algorithms.drift.coordinates import Basis, norm
 from dynopt_jax.algorithms.drift.model import Belief
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 
-_CAUTION = 3.0  # deviations of the estimate of a constraint
+_MARGIN = 3.0  # deviations of the estimate of a constraint
 _LEAD = 0.5  # pairs of its drift
-_BERTH = 0.05  # radii
-_RETREAT = 8.0  # radii: the most by which a constraint is taken to be broken
+_CLEARANCE = 0.05  # radii
+_MOST_VIOLATION = 8.0  # radii: the most by which a constraint is taken to be broken
 _FLAT = 0.4  # radians
 _ITERATIONS = 30
 
@@ -27,27 +27,25 @@ class Limits(NamedTuple):
     lowest: Array  # (M,)
     highest: Array  # (M,)
     bends: Array  # (M,)
-    blurs: Array  # (M,), the distance over which a constraint changes by its noise
+    noise_distances: Array  # (M,), the distance over which a constraint changes by its noise
 
     @classmethod
-    def of(cls, frame: Frame, constraints: Belief, wariness: Array, space: Space) -> "Limits":
-        """From the beliefs (C,) about the constraints, and their further margins (C,) in deviations."""
-        lengths, unwalled = norm(frame.axes), jnp.where(space.bounded & (space.unit > 0), 0, jnp.inf)
-        lowest, highest = -frame.centre / lengths - unwalled, (100 - frame.centre) / lengths + unwalled
-        walls = cls(frame.axes / lengths[:, None], lowest, highest, 0 * lengths, 0 * lengths)
+    def of(cls, basis: Basis, constraints: Belief, extra_margin: Array, space: Space) -> "Limits":
+        """From the beliefs (C,) about the constraints, and their extra margins (C,) in deviations."""
+        lengths, unwalled = norm(basis.axes), jnp.where(space.bounded & (space.unit > 0), 0, jnp.inf)
+        lowest, highest = -basis.centre / lengths - unwalled, (100 - basis.centre) / lengths + unwalled
+        walls = cls(basis.axes / lengths[:, None], lowest, highest, 0 * lengths, 0 * lengths)
         if not space.constraints:
             return walls
         noise = constraints.noise
         gradients = constraints.gradient / noise[:, None]
-        blurs = 1 / (norm(gradients) + 1e-6)
-        doubt = (
-            constraints.level_doubt
-            + jnp.trace(constraints.gradient_doubt, axis1=1, axis2=2) / space.dimension
-        )
-        margins = _CAUTION * jnp.sqrt(jnp.abs(doubt)) + wariness + _LEAD * jnp.abs(constraints.slope) / noise
-        room = jnp.maximum(-(constraints.level / noise + margins) * blurs - _BERTH, -_RETREAT)
-        bends = jnp.clip(constraints.curvature / noise * blurs, 0, 1)
-        safe = cls(gradients * blurs[:, None], jnp.full_like(room, -jnp.inf), room, bends, blurs)
+        distances = 1 / (norm(gradients) + 1e-6)
+        gradient_variance = jnp.trace(constraints.gradient_variance, axis1=1, axis2=2) / space.dimension
+        deviations = jnp.sqrt(jnp.abs(constraints.level_variance + gradient_variance))
+        margins = _MARGIN * deviations + extra_margin + _LEAD * jnp.abs(constraints.slope) / noise
+        room = jnp.maximum(-(constraints.level / noise + margins) * distances - _CLEARANCE, -_MOST_VIOLATION)
+        bends = jnp.clip(constraints.curvature / noise * distances, 0, 1)
+        safe = cls(gradients * distances[:, None], jnp.full_like(room, -jnp.inf), room, bends, distances)
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), walls, safe)
 
     @property
@@ -68,8 +66,8 @@ class Limits(NamedTuple):
             heights = points @ self.normals.T
             highest = jnp.where(round_ > 0, self._ceilings(points), self.highest[None]) - heights
             lowest = self.lowest[None] - heights
-            breach = jnp.maximum(lowest, -highest)
-            near = breach > -2 * jnp.max(breach, axis=1, keepdims=True) - 1  # the others would only slow it
+            violation = jnp.maximum(lowest, -highest)
+            near = violation > -2 * jnp.max(violation, axis=1, keepdims=True) - 1  # others only slow it
             rates = 1 / jnp.maximum(near.astype(float) @ jnp.abs(overlap), 1)
 
             def ascend(count: Array, forces: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
     reading(u, t) = level + slope t + bend t^2 / 2 + (gradient + velocity t) . u + curvature |u|^2 / 2
 
-A point u is in the coordinates of the `Frame`, in which the peak is round. Time is in pairs of readings.
+A point u is in the coordinates of the `Basis`, in which the peak is round. Time is in pairs of readings.
 Covariances are in units of the noise's variance, so the scale of the values plays no part.
 """
 
@@ -23,12 +23,12 @@ _TIMES = -0.25, 0.25  # of the two readings of a pair
 # a pair adds to it, its slope and its bend. The gradient's are memories, in rounds of D pairs.
 _LEVEL_DRIFTS = (0.02, 0, 0.6), (0, 4e-4, 1e-6)
 _WANDERING, _GLIDING = (0.7, 2.4, 9, 30), (1.2, 5, 14, 55)  # without a velocity, and with one
-_ROUND_DRIFT = 0.85  # the share of the drift that is taken to be round in the box, and not in the frame
+_ROUND_DRIFT = 0.85  # the share of the drift that is taken to be round in the box, and not in the basis
 _CURVATURE_DRIFT, _CURVATURE_ZOOM, _CURVATURE_STEP = 2e-4, 0.2, 1e-3  # few peaks are exactly quadratic
 _UNKNOWN, _UNKNOWN_VELOCITY, _WIDEST = 60.0, 0.02, 1e4  # variances
 _MEMORY = 12.0  # times D + 4: the readings by which the filters are judged
 _LARGEST_MISFIT = 25.0  # so that a filter can come back
-_SURPRISE, _MOST_HUMBLED = 2.2, 5.0
+_SURPRISE, _MOST_INFLATION = 2.2, 5.0
 
 
 class Drifts(NamedTuple):
@@ -49,16 +49,16 @@ class Drifts(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """What the filters say together."""
+    """The filters' weighted estimate."""
 
     level: Array
     slope: Array
     gradient: Array  # (D,)
     curvature: Array
     noise: Array  # a standard deviation, which is the unit of the three below
-    level_doubt: Array  # a variance
-    gradient_doubt: Array  # (D, D), a covariance
-    curvature_doubt: Array  # a variance
+    level_variance: Array
+    gradient_variance: Array  # (D, D)
+    curvature_variance: Array
 
 
 class Forecast(NamedTuple):
@@ -101,25 +101,19 @@ class Model(NamedTuple):
         deviation = jnp.maximum(self.noise.deviation, noise)
         ones = jnp.ones_like(deviation)
         signal = jnp.minimum(curvature / positive(deviation), _WIDEST**0.5) ** 2
-        curvature_doubt, gradient_doubt = (
+        curvature_variance, gradient_variance = (
             jnp.where(curvature > 0, share * signal, _UNKNOWN) for share in (0.3, 6 / size)
         )
-        head = jnp.stack([_WIDEST * ones, 0.1 * ones, 1e-3 * ones, curvature_doubt])
-        velocity_doubt = jnp.where(drifts.velocity > 0, _UNKNOWN_VELOCITY / size, 0) * ones
+        head = jnp.stack([_WIDEST * ones, 0.1 * ones, 1e-3 * ones, curvature_variance])
+        velocity_variance = jnp.where(drifts.velocity > 0, _UNKNOWN_VELOCITY / size, 0) * ones
         variances = jnp.concatenate(
-            [head, jnp.tile(gradient_doubt, (size, 1)), jnp.tile(velocity_doubt, (size, 1))]
+            [head, jnp.tile(gradient_variance, (size, 1)), jnp.tile(velocity_variance, (size, 1))]
         )
         rows = jnp.arange(len(variances))[:, None]
-        means = jnp.where(
-            (rows == _SLOPE) | (rows == _BEND), self.means, jnp.where(rows == _CURVATURE, curvature, 0)
-        )
-        return Model(
-            means,
-            _diagonal(variances),
-            self.noise._replace(deviation=deviation),
-            self.misfit,
-            jnp.asarray(True),
-        )
+        trend = (rows == _SLOPE) | (rows == _BEND)
+        means = jnp.where(trend, self.means, jnp.where(rows == _CURVATURE, curvature, 0))
+        kept = self.noise._replace(deviation=deviation)
+        return Model(means, _diagonal(variances), kept, self.misfit, jnp.asarray(True))
 
     def belief(self, time: float = 0) -> Belief:
         weights, part = self.weights, slice(_GRADIENT, _GRADIENT + self.dimension)
@@ -131,9 +125,9 @@ class Model(NamedTuple):
             gradient=mean[part] + time * mean[part.stop :],
             curvature=mean[_CURVATURE],
             noise=noise,
-            level_doubt=jnp.abs(self.covariances[_LEVEL, _LEVEL] @ scaled),
-            gradient_doubt=self.covariances[part, part] @ scaled,
-            curvature_doubt=jnp.abs(self.covariances[_CURVATURE, _CURVATURE] @ scaled),
+            level_variance=jnp.abs(self.covariances[_LEVEL, _LEVEL] @ scaled),
+            gradient_variance=self.covariances[part, part] @ scaled,
+            curvature_variance=jnp.abs(self.covariances[_CURVATURE, _CURVATURE] @ scaled),
         )
 
     def learn(self, points: Array, values: Array, usable: Array) -> tuple["Model", Forecast]:
@@ -152,12 +146,10 @@ class Model(NamedTuple):
         errors = values - features @ (means @ weights)
         deviations = noise * jnp.sqrt(1 + jnp.abs(jnp.diagonal(spread)))
         # One reading that is far off is wild. Two are a sign that the model is worse than it thinks.
-        humbling = jnp.clip(
-            jnp.min(jnp.where(usable, jnp.abs(errors) / deviations, 0)) / _SURPRISE, 1, _MOST_HUMBLED
-        )
-        model = self._replace(
-            means=means, noise=self.noise._replace(deviation=humbling * self.noise.deviation)
-        )
+        least_error = jnp.min(jnp.where(usable, jnp.abs(errors) / deviations, 0))
+        inflation = jnp.clip(least_error / _SURPRISE, 1, _MOST_INFLATION)
+        inflated = self.noise._replace(deviation=inflation * self.noise.deviation)
+        model = self._replace(means=means, noise=inflated)
         for slot in range(2):
             model = model._read(features[slot], values[slot], usable[slot])
         return model, Forecast(errors, deviations, noise * jnp.sqrt(0.5 + jnp.abs(jnp.mean(spread))))
@@ -177,14 +169,14 @@ class Model(NamedTuple):
         )
 
     def stretched(self, direction: Array, factor: Array, zoom: Array) -> "Model":
-        """After the frame was stretched to make the peak rounder. The optimum's velocity stays as it was."""
+        """After the basis was stretched to make the peak rounder. The optimum's velocity stays as it was."""
         head, gradient, velocity = jnp.split(self.means, [_GRADIENT, _GRADIENT + self.dimension])
         gradient += (factor - 1) * direction[:, None] * (direction @ gradient)[None]
         velocity += (1 / factor - 1) * direction[:, None] * (direction @ velocity)[None]
         return self._replace(means=jnp.concatenate([head, zoom * gradient, velocity / zoom]))
 
     def advanced(self, step: Array, zoom: Array, metric: Array) -> "Model":
-        """One pair later, in a frame that moved by `step` (D,), grew by `zoom` and has this `metric`."""
+        """One pair later, in a basis that moved by `step` (D,), grew by `zoom` and has this `metric`."""
         size, drifts = self.dimension, Drifts.of(self.dimension)
 
         def carry(rows: Array) -> Array:
@@ -197,17 +189,14 @@ class Model(NamedTuple):
 
         means, covariances = carry(self.means), carry(jnp.swapaxes(carry(self.covariances), 0, 1))
         share = _CURVATURE_DRIFT + _CURVATURE_ZOOM * jnp.log(zoom) ** 2 + _CURVATURE_STEP * (step @ step)
-        curvature = (
-            share * jnp.minimum(jnp.abs(means[_CURVATURE]) / positive(self.noise.deviation) + 1, 1e3) ** 2
-        )
-        head = jnp.stack([drifts.level, drifts.slope, drifts.bend, curvature])
-        covariances = (covariances + jnp.swapaxes(covariances, 0, 1)) / 2 + _diagonal(
-            jnp.pad(head, ((0, 2 * size), (0, 0)))
-        )
+        signal = jnp.minimum(jnp.abs(means[_CURVATURE]) / positive(self.noise.deviation) + 1, 1e3)
+        head = jnp.stack([drifts.level, drifts.slope, drifts.bend, share * signal**2])
+        covariances = (covariances + jnp.swapaxes(covariances, 0, 1)) / 2
+        covariances += _diagonal(jnp.pad(head, ((0, 2 * size), (0, 0))))
         metric = _ROUND_DRIFT * metric + (1 - _ROUND_DRIFT) * jnp.eye(size)
         covariances += jnp.pad(metric, (_GRADIENT, size))[..., None] * drifts.gradient[None, None]
         covariances += jnp.pad(metric, (_GRADIENT + size, 0))[..., None] * drifts.velocity[None, None]
-        # What is never measured would grow ever more doubtful, until rounding spoiled the rest.
+        # What is never measured would grow ever more uncertain, until rounding spoiled the rest.
         variances = covariances.reshape(-1, means.shape[1])[:: len(means) + 1]
         trim = jax.lax.rsqrt(jnp.maximum(variances / _WIDEST, 1))
         return self._replace(means=means, covariances=covariances * trim[None] * trim[:, None])

@@ -34,7 +34,7 @@ class Noise(NamedTuple):
         return cls(zeros, zeros, zeros[0], zeros[0] + jnp.inf, jnp.asarray(False))
 
     def allowing_for(self, values: Array, usable: Array) -> "Noise":
-        """No lower than a sensor's rounding, which equal readings (2,) would hide."""
+        """No lower than a sensor's quantization, which equal readings (2,) would hide."""
         difference = jnp.where(jnp.all(usable), jnp.abs(values[0] - values[1]), jnp.inf)
         tick = jnp.where(difference > 0, jnp.minimum(self.tick, difference), self.tick)
         tied = self.tied | (difference == 0)
@@ -56,8 +56,5 @@ class Noise(NamedTuple):
             old * jnp.sqrt(growth) * jnp.exp(_TREND_GAIN * excess), trend, readings, self.tick, self.tied
         )
         weights = jnp.where(usable, 1 / (1 + (square / growth / _WILD) ** 2), 0)
-        return (
-            trees.where(usable, learnt, self),
-            weights,
-            jnp.log(old) + (_TAILS + 1) / 2 * jnp.log(1 + square / _TAILS),
-        )
+        noise = trees.where(usable, learnt, self)
+        return noise, weights, jnp.log(old) + (_TAILS + 1) / 2 * jnp.log(1 + square / _TAILS)

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from dynopt_jax.algorithms.peak_tracker import shape as shapes
 from dynopt_jax.algorithms.peak_tracker import strategy
-from dynopt_jax.algorithms.peak_tracker.pool import NOBODY, Tracker, exclude, observe, rank
-from dynopt_jax.algorithms.peak_tracker.schedule import Schedule, Task
+from dynopt_jax.algorithms.peak_tracker.allocation import Allocation, StepKind
+from dynopt_jax.algorithms.peak_tracker.pool import NO_ROW, Tracker, exclude, observe, rank
 from dynopt_jax.algorithms.peak_tracker.strategy import Strategy
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Feedback, Space
@@ -20,32 +20,32 @@ _NEAREST, _FARTHEST = 0.3, 30.0  # a challenger's first step is log-uniform betw
 _PATIENCE = 100  # it gives up when the leader is this many of its gaps ahead
 # Between changes a challenger searches the leader's own peak, and has little time.
 _FEWEST_SHIFTS, _MOST_SHIFTS = 0.6, 10.0  # as `_NEAREST` and `_FARTHEST`
-_HASTY_PATIENCE, _LEAST_GAP = 10.0, 0.003  # it also gives up at this gap, in stakes
+_DYNAMIC_PATIENCE, _LEAST_GAP = 10.0, 0.003  # it also gives up at this gap, in losses per change
 _ELONGATED = 9.0  # the mean variance of a shape with the volume of the unit sphere
 
 
-class Lens(NamedTuple):
+class SharedCovariance(NamedTuple):
     """The one learnt shape. A matrix per tracker would cost more than all the rest of a step."""
 
     shape: Array
-    owner: Array  # a row, or NOBODY
+    owner: Array  # a row, or NO_ROW
 
     @classmethod
-    def unclaimed(cls, space: Space) -> "Lens":
-        return cls(shapes.sphere(space.dimension), jnp.int32(NOBODY))
+    def first(cls, space: Space) -> "SharedCovariance":
+        return cls(shapes.sphere(space.dimension), jnp.int32(NO_ROW))
 
-    def pass_on(
-        self, shape: Array, pool: Tracker, tracker: Tracker, schedule: Schedule, space: Space
-    ) -> "Lens":
+    def after_generation(
+        self, shape: Array, pool: Tracker, tracker: Tracker, allocation: Allocation, space: Space
+    ) -> "SharedCovariance":
         """After a generation of `tracker`. A mature leader takes it, or its challenger once it is idle."""
-        row = schedule.row
-        busy = (self.owner != NOBODY) & trees.take(pool.alive & ~pool.spent, jnp.maximum(self.owner, 0))
-        entitled = (row == schedule.leader.row) | ((row == schedule.challenger) & ~busy)
+        row = allocation.row
+        busy = (self.owner != NO_ROW) & trees.take(pool.alive & ~pool.spent, jnp.maximum(self.owner, 0))
+        entitled = (row == allocation.leader.row) | ((row == allocation.challenger) & ~busy)
         owns = self.owner == row
-        claims = ~owns & entitled & schedule.is_mature(tracker, space)
+        claims = ~owns & entitled & allocation.is_mature(tracker, space)
         shape = jnp.where(owns, shape, self.shape)
-        shape = jnp.where(claims | ~shapes.is_sound(shape), shapes.sphere(space.dimension), shape)
-        return Lens(shape, jnp.where(claims, row, self.owner))
+        shape = jnp.where(claims | ~shapes.is_usable(shape), shapes.sphere(space.dimension), shape)
+        return SharedCovariance(shape, jnp.where(claims, row, self.owner))
 
     def stretch(self, rows: Array) -> Array:
         """The mean variance of the shape that each of the `rows` samples in."""
@@ -53,13 +53,13 @@ class Lens(NamedTuple):
 
     def is_elongated(self) -> Array:
         """Whether it is in use, and holds more than chance and ripples would have taught it."""
-        return (self.owner != NOBODY) & (self.stretch(self.owner) > _ELONGATED)
+        return (self.owner != NO_ROW) & (self.stretch(self.owner) > _ELONGATED)
 
-    def after_change(self) -> "Lens":
-        return self._replace(owner=jnp.where(self.is_elongated(), self.owner, NOBODY))
+    def after_change(self) -> "SharedCovariance":
+        return self._replace(owner=jnp.where(self.is_elongated(), self.owner, NO_ROW))
 
 
-class Climb(NamedTuple):
+class Generation(NamedTuple):
     """A generation that waits for its values."""
 
     tracker: Tracker
@@ -67,39 +67,40 @@ class Climb(NamedTuple):
     directions: Array  # (N / 2, D)
 
     @classmethod
-    def of(cls, key: Array, tracker: Tracker, lens: Lens, row: Array) -> "Climb":
+    def of(cls, key: Array, tracker: Tracker, covariance: SharedCovariance, row: Array) -> "Generation":
         draws = strategy.draw(key, len(tracker.best))
-        return cls(tracker, draws, jnp.where(lens.owner == row, shapes.stretch(lens.shape, draws), draws))
+        directions = jnp.where(covariance.owner == row, shapes.stretch(covariance.shape, draws), draws)
+        return cls(tracker, draws, directions)
 
     def finish(
         self,
         feedback: Feedback,
-        lens: Lens,
+        covariance: SharedCovariance,
         row: Array,
-        reach: Array,
+        shift: Array,
         mixed: Array,
         rate: ArrayLike,
         space: Space,
     ) -> tuple[Tracker, Array]:
-        """The tracker after the generation, and the shape that it has learnt if it owns the lens."""
-        before, shaped = self.tracker.strategy, lens.owner == row
+        """The tracker after the generation, and the shape that it has learnt if it owns the covariance."""
+        before, shaped = self.tracker.strategy, covariance.owner == row
         order = rank(self.tracker, feedback)
         selection = strategy.select(order, feedback.evaluated, space.dimension)
         mean, stopped = strategy.move(before, self.directions, selection, space)
-        in_vain = jnp.where(shaped, shapes.draw_behind(lens.shape, stopped), stopped)
-        moved = strategy.adapt(before, mean, selection.pull @ self.draws - in_vain, selection, ~shaped)
+        blocked = jnp.where(shaped, shapes.draw_behind(covariance.shape, stopped), stopped)
+        moved = strategy.adapt(before, mean, selection.pull @ self.draws - blocked, selection, ~shaped)
         rate = jnp.where(feedback.evaluated[-1], rate, 0)
-        shape = shapes.learn(lens.shape, self.draws, selection, moved.path, rate)
+        shape = shapes.learn(covariance.shape, self.draws, selection, moved.path, rate)
         shape = shapes.narrow(shape, rate * stopped)
-        return observe(self.tracker, moved, feedback, order, reach, mixed), shape
+        return observe(self.tracker, moved, feedback, order, shift, mixed), shape
 
 
-def climber(pool: Tracker, schedule: Schedule, chance: Array, reach: Array, space: Space) -> Tracker:
+def climber(pool: Tracker, allocation: Allocation, chance: Array, shift: Array, space: Space) -> Tracker:
     """The tracker whose turn it is. A new challenger is the leader with a step drawn by `chance`."""
-    new = schedule.does(Task.CHALLENGE)
-    tracker = trees.take(pool, jnp.where(new, schedule.leader.row, schedule.row))
-    limits: tuple[Any, Any] = (_NEAREST, _FARTHEST), (_FEWEST_SHIFTS * reach, _MOST_SHIFTS * reach)
-    shortest, longest = trees.where(schedule.is_calm(space), *limits)
+    new = allocation.does(StepKind.CHALLENGE)
+    tracker = trees.take(pool, jnp.where(new, allocation.leader.row, allocation.row))
+    limits: tuple[Any, Any] = (_NEAREST, _FARTHEST), (_FEWEST_SHIFTS * shift, _MOST_SHIFTS * shift)
+    shortest, longest = trees.where(allocation.seems_static(space), *limits)
     step = jnp.minimum(shortest * jnp.exp(jnp.log(longest / shortest) * chance), strategy.MAX_STEP)
     challenger = tracker._replace(
         strategy=Strategy.at(tracker.best, step),
@@ -107,40 +108,41 @@ def climber(pool: Tracker, schedule: Schedule, chance: Array, reach: Array, spac
         gap=tracker.slope * step,
         age=jnp.int32(0),
         practice=jnp.int32(0),
-        rival=jnp.int32(NOBODY),
+        rival=jnp.int32(NO_ROW),
     )
     return trees.where(new, challenger, tracker)
 
 
-class Verdict(NamedTuple):
+class GenerationResult(NamedTuple):
     tracker: Tracker
     displaced: Array  # (P,), the trackers that give way to it
     returned: Array  # it was the explorer, and is now dead or a tracker like any other
-    challenger: Array  # the challenger's row from now on, or NOBODY
+    challenger: Array  # the challenger's row from now on, or NO_ROW
 
 
-def judge(pool: Tracker, tracker: Tracker, redundant: Array, schedule: Schedule, space: Space) -> Verdict:
+def decide(
+    pool: Tracker, tracker: Tracker, redundant: Array, allocation: Allocation, space: Space
+) -> GenerationResult:
     """Decide on a tracker that has had a generation. It is `redundant` if its probe found no valley.
 
-    A challenger is spared exclusion until it beats the leader, or has no hope of that.
+    A challenger is exempt from exclusion until it beats the leader, or is too far behind.
     """
-    rows, leader = jnp.arange(len(pool.score), dtype=jnp.int32), schedule.leader
-    exploring = schedule.row == schedule.explorer
-    challenging = schedule.does(Task.CHALLENGE) | (schedule.row == schedule.challenger)
+    rows, leader = jnp.arange(len(pool.score), dtype=jnp.int32), allocation.leader
+    exploring = allocation.row == allocation.explorer
+    challenging = allocation.does(StepKind.CHALLENGE) | (allocation.row == allocation.challenger)
     trailing = challenging & (tracker.score >= leader.score)
-    others = pool.alive & (rows != schedule.row) & (rows != schedule.challenger) & ~trailing
+    others = pool.alive & (rows != allocation.row) & (rows != allocation.challenger) & ~trailing
     tracker, displaced = exclude(pool, tracker, others, exploring, space)
 
-    calm = schedule.is_calm(space)
-    behind = tracker.value - leader.value > jnp.where(calm, _PATIENCE, _HASTY_PATIENCE) * tracker.gap
+    static = allocation.seems_static(space)
+    behind = tracker.value - leader.value > jnp.where(static, _PATIENCE, _DYNAMIC_PATIENCE) * tracker.gap
     hopeless = (tracker.age > 2) & behind & scoring.is_feasible(tracker.score)
-    finished = tracker.spent | (~calm & (tracker.gap < _LEAST_GAP * leader.stake))
+    finished = tracker.spent | (~static & (tracker.gap < _LEAST_GAP * leader.stake))
     beaten = trailing & (hopeless | finished | (tracker.age > _CHALLENGER_LIFE * space.dimension))
     alive = tracker.alive & ~redundant & ~beaten
 
     settled = (tracker.strategy.step < _SETTLED_STEP) | (tracker.age > _EXPLORER_LIFE * space.dimension)
-    challenger = jnp.where(
-        challenging, jnp.where(trailing & alive, schedule.row, NOBODY), schedule.challenger
-    )
+    remaining = jnp.where(trailing & alive, allocation.row, NO_ROW)
+    challenger = jnp.where(challenging, remaining, allocation.challenger)
     returned = exploring & (~alive | settled | tracker.spent)
-    return Verdict(tracker._replace(alive=alive), displaced & alive, returned, challenger)
+    return GenerationResult(tracker._replace(alive=alive), displaced & alive, returned, challenger)

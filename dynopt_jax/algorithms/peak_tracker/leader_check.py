@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from dynopt_jax.algorithms.peak_tracker.allocation import Allocation
 from dynopt_jax.algorithms.peak_tracker.pool import Tracker
-from dynopt_jax.algorithms.peak_tracker.schedule import Schedule
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Batch, Feedback
 
@@ -20,10 +20,10 @@ def _cuts(width: int) -> list[int]:
     return [(width + 1) // 3, 2 * (width + 1) // 3]
 
 
-def insert(batch: Batch, pool: Tracker, schedule: Schedule) -> Batch:
+def insert(batch: Batch, pool: Tracker, allocation: Allocation) -> Batch:
     """The batch with two more slots, which divide it evenly."""
-    leader = schedule.leader
-    due = schedule.spare & scoring.is_feasible(leader.score) & (schedule.elapsed > 1)
+    leader = allocation.leader
+    due = allocation.spare & scoring.is_feasible(leader.score) & (allocation.elapsed > 1)
     check = Batch.of(trees.take(pool.best, leader.row[None]), active=due, upkeep=True)
     a, b = _cuts(len(batch.points))
     return jax.tree.map(
@@ -31,9 +31,9 @@ def insert(batch: Batch, pool: Tracker, schedule: Schedule) -> Batch:
     )
 
 
-def check(feedback: Feedback, schedule: Schedule, tolerance: ArrayLike) -> Feedback:
+def check(feedback: Feedback, allocation: Allocation, tolerance: ArrayLike) -> Feedback:
     """The feedback without those slots, with `changed` set if the leader's value has moved."""
-    leader, (a, b) = schedule.leader, _cuts(len(feedback.points) - 2)
+    leader, (a, b) = allocation.leader, _cuts(len(feedback.points) - 2)
     rounding = jnp.finfo(float).eps ** 0.5 * (leader.stake + jnp.abs(leader.value))
     # Under noise the leader's value is the luckiest of many, so it needs more room than a sentry's.
     moved = feedback.evaluated & (

@@ -9,12 +9,12 @@ from jax import Array
 
 from benchmarks_jax.options.fields import NonNegative, Share
 from dynopt_jax.algorithms.peak_tracker import climbing, leader_check, pool, strategy
-from dynopt_jax.algorithms.peak_tracker.climbing import Climb, Lens
+from dynopt_jax.algorithms.peak_tracker.allocation import Allocation, Policy, StepKind, allocate
+from dynopt_jax.algorithms.peak_tracker.climbing import Generation, SharedCovariance
+from dynopt_jax.algorithms.peak_tracker.linear_model import LinearModelStep
 from dynopt_jax.algorithms.peak_tracker.motion import Motion
-from dynopt_jax.algorithms.peak_tracker.pool import NOBODY, Tracker
-from dynopt_jax.algorithms.peak_tracker.schedule import Policy, Schedule, Task, plan
+from dynopt_jax.algorithms.peak_tracker.pool import NO_ROW, Tracker
 from dynopt_jax.algorithms.peak_tracker.scouting import Scouts
-from dynopt_jax.algorithms.peak_tracker.shortcut import Shortcut
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import Sentries
@@ -25,17 +25,19 @@ _BRIEF = 8  # steps: environments shorter than this are a drift, and interrupt n
 
 
 class State(NamedTuple):
+    """Checkpoints store the names of these fields, and of the fields within them."""
+
     space: Space
     sentries: Sentries
     pool: Tracker  # (P, ...)
-    lens: Lens
+    lens: SharedCovariance  # the covariance that the leader learns
     scouts: Scouts
     motion: Motion
-    schedule: Schedule
-    climb: Climb  # the generation that was asked for
+    schedule: Allocation  # what the step is given to
+    climb: Generation  # the generation that was asked for
     queue: Array  # (N,), the rows that a refresh asked for
     chance: Array  # (), uniform in [0, 1): the step of a newcomer
-    shortcut: Shortcut | None  # if there are constraints
+    shortcut: LinearModelStep | None  # the best point of linear models, if there are constraints
 
 
 class PeakTracker(PoolAlgorithm):
@@ -80,46 +82,45 @@ class PeakTracker(PoolAlgorithm):
 
     def init(self, key: Array, space: Space) -> State:
         scouts, count = Scouts.first(self.pool_size, space), strategy.offspring(space.dimension)
-        vacant, draws = scouts.explorer(scouts.batches), jnp.zeros((count // 2, space.dimension), float)
+        empty, draws = scouts.explorer(scouts.batches), jnp.zeros((count // 2, space.dimension), float)
         return State(
             space=space,
             sentries=self.post_sentries(key, space),
-            pool=trees.repeat(vacant, self.pool_size),
-            lens=Lens.unclaimed(space),
+            pool=trees.repeat(empty, self.pool_size),
+            lens=SharedCovariance.first(space),
             scouts=scouts,
             motion=Motion.unknown(self.pool_size, space),
-            schedule=Schedule.first(),
-            climb=Climb(vacant, draws, draws),
+            schedule=Allocation.first(),
+            climb=Generation(empty, draws, draws),
             queue=jnp.zeros(count, jnp.int32),
             chance=jnp.zeros((), float),
-            shortcut=Shortcut.none(space) if space.constraints else None,
+            shortcut=LinearModelStep.none(space) if space.constraints else None,
         )
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
-        space, schedule, count = state.space, state.schedule, len(state.queue)
+        space, allocation, count = state.space, state.schedule, len(state.queue)
         climb_key, scout_key, chance_key = jax.random.split(key, 3)
         chance = jax.random.uniform(chance_key)
-        tracker = climbing.climber(state.pool, schedule, chance, state.motion.reach, space)
-        vacated = (
-            (state.lens.owner == schedule.row) & ~schedule.does(Task.CLIMB) & ~schedule.does(Task.REFRESH)
-        )
-        lens = state.lens._replace(owner=jnp.where(vacated, NOBODY, state.lens.owner))
-        climb = Climb.of(climb_key, tracker, lens, schedule.row)
-        generation = strategy.sample(tracker.strategy, climb.directions, space)
+        tracker = climbing.climber(state.pool, allocation, chance, state.motion.reach, space)
+        owns = state.lens.owner == allocation.row
+        replaced = owns & ~allocation.does(StepKind.CLIMB) & ~allocation.does(StepKind.REFRESH)
+        covariance = state.lens._replace(owner=jnp.where(replaced, NO_ROW, state.lens.owner))
+        generation = Generation.of(climb_key, tracker, covariance, allocation.row)
+        offspring = strategy.sample(tracker.strategy, generation.directions, space)
         scouts = space.scatter(scout_key, count, started=state.scouts.started)
-        search = Batch.of(jnp.where(schedule.does(Task.SCOUT), scouts, generation))
+        search = Batch.of(jnp.where(allocation.does(StepKind.SCOUT), scouts, offspring))
         batch, queue = trees.apply_if(
-            schedule.does(Task.REFRESH), lambda _: _refresh(state.pool, count), (search, state.queue)
+            allocation.does(StepKind.REFRESH), lambda _: _refresh(state.pool, count), (search, state.queue)
         )
-        point, due = pool.probe(state.pool, tracker, schedule.row == schedule.explorer)
-        due &= schedule.does(Task.CLIMB)
-        if shortcut := state.shortcut:  # it takes the probe's slot if that is free
-            state = state._replace(shortcut=shortcut._replace(due=shortcut.due & ~due))
-            point, due = jnp.where(due, point, shortcut.point), due | shortcut.due
+        point, due = pool.probe(state.pool, tracker, allocation.row == allocation.explorer)
+        due &= allocation.does(StepKind.CLIMB)
+        if linear_step := state.shortcut:  # it takes the probe's slot if that is free
+            state = state._replace(shortcut=linear_step._replace(due=linear_step.due & ~due))
+            point, due = jnp.where(due, point, linear_step.point), due | linear_step.due
         batch = Batch.join(batch, Batch.of(space.clip(point)[None], active=due))
         if len(state.sentries.points):
-            batch = self.with_sentries(leader_check.insert(batch, state.pool, schedule), state.sentries)
-        return batch, state._replace(lens=lens, climb=climb, queue=queue, chance=chance)
+            batch = self.with_sentries(leader_check.insert(batch, state.pool, allocation), state.sentries)
+        return batch, state._replace(lens=covariance, climb=generation, queue=queue, chance=chance)
 
     def tell(self, state: State, feedback: Feedback) -> State:
         announced = feedback.changed
@@ -129,18 +130,16 @@ class PeakTracker(PoolAlgorithm):
         state = state._replace(sentries=sentries._replace(changed=feedback.changed))
         feedback, probe = segments(feedback, len(state.queue))
 
-        refreshing = state.schedule.does(Task.REFRESH)
+        refreshing, queue = state.schedule.does(StepKind.REFRESH), state.queue
         state = self._search(state, feedback, probe, feedback.changed & ~announced)
-        trackers = trees.apply_if(
-            refreshing, lambda old: pool.refresh(old, state.queue, feedback), state.pool
-        )
+        trackers = trees.apply_if(refreshing, lambda old: pool.refresh(old, queue, feedback), state.pool)
         state = trees.apply_if(feedback.changed, self._respond, state._replace(pool=trackers))
 
         exploration = self.exploration * (1 + 7 * state.scouts.success**2) / 8
         policy = Policy(self.optimism, self.maintenance, exploration, state.lens.is_elongated(), state.chance)
-        overtaken = refreshing & feedback.changed
-        schedule = plan(state.schedule, state.pool, state.motion.reach, overtaken, policy, state.space)
-        return state._replace(schedule=schedule)
+        undone = refreshing & feedback.changed
+        allocation = allocate(state.schedule, state.pool, state.motion.reach, undone, policy, state.space)
+        return state._replace(schedule=allocation)
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         count = jnp.sum(state.pool.alive, dtype=jnp.int32)
@@ -148,56 +147,58 @@ class PeakTracker(PoolAlgorithm):
 
     def _search(self, state: State, feedback: Feedback, probe: Feedback, mixed: Array) -> State:
         """Learn from scouts or from a generation. Either writes one row of the pool."""
-        space, schedule = state.space, state.schedule
-        here = jnp.arange(self.pool_size, dtype=jnp.int32) == schedule.row
-        scouting = schedule.does(Task.SCOUT)
+        space, allocation = state.space, state.schedule
+        here = jnp.arange(self.pool_size, dtype=jnp.int32) == allocation.row
+        scouting = allocation.does(StepKind.SCOUT)
         scouts = trees.where(scouting, state.scouts.learn(state.pool, feedback, space), state.scouts)
         launched = scouting & scouts.ready(self.scouting)
         newcomer = scouts.explorer(state.chance)
         scouts = trees.where(launched, scouts.after_launch(here), scouts)
 
-        climbed = ~scouting & ~schedule.does(Task.REFRESH) & feedback.evaluated[0]
+        climbed = ~scouting & ~allocation.does(StepKind.REFRESH) & feedback.evaluated[0]
         tracker, shape = state.climb.finish(
-            feedback, state.lens, schedule.row, state.motion.reach, mixed, self.covariance_rate, space
+            feedback, state.lens, allocation.row, state.motion.reach, mixed, self.covariance_rate, space
         )
         probed = ~mixed & ~state.shortcut.due if state.shortcut else ~mixed
         redundant = probed & pool.is_redundant(state.pool, state.climb.tracker, probe.score[0])
-        verdict = climbing.judge(state.pool, tracker, redundant, schedule, space)
-        scouts = trees.where(climbed & verdict.returned, scouts.after_return(verdict.tracker.alive), scouts)
+        result = climbing.decide(state.pool, tracker, redundant, allocation, space)
+        scouts = trees.where(climbed & result.returned, scouts.after_return(result.tracker.alive), scouts)
 
-        row = trees.repeat(trees.where(launched, newcomer, verdict.tracker), 1)
-        trackers = trees.put(state.pool, schedule.row[None], row, launched | climbed)
-        trackers = pool.remove(trackers, verdict.displaced & climbed)
+        row = trees.repeat(trees.where(launched, newcomer, result.tracker), 1)
+        trackers = trees.put(state.pool, allocation.row[None], row, launched | climbed)
+        trackers = pool.remove(trackers, result.displaced & climbed)
         if state.shortcut:
-            trackers = state.shortcut.taken(trackers, probe)
-            sound = climbed & verdict.tracker.alive & feedback.evaluated[-1] & ~feedback.changed
-            state = state._replace(shortcut=Shortcut.of(feedback, schedule.row, sound, space))
-        explorer = jnp.where(climbed & verdict.returned, NOBODY, schedule.explorer)
-        explorer = jnp.where(launched, schedule.row, explorer)
-        schedule = schedule._replace(
-            explorer=jnp.where(trees.take(trackers.alive, jnp.maximum(explorer, 0)), explorer, NOBODY),
-            challenger=jnp.where(climbed, verdict.challenger, schedule.challenger),
+            trackers = state.shortcut.applied(trackers, probe)
+            usable = climbed & result.tracker.alive & feedback.evaluated[-1] & ~feedback.changed
+            state = state._replace(shortcut=LinearModelStep.of(feedback, allocation.row, usable, space))
+        explorer = jnp.where(climbed & result.returned, NO_ROW, allocation.explorer)
+        explorer = jnp.where(launched, allocation.row, explorer)
+        allocation = allocation._replace(
+            explorer=jnp.where(trees.take(trackers.alive, jnp.maximum(explorer, 0)), explorer, NO_ROW),
+            challenger=jnp.where(climbed, result.challenger, allocation.challenger),
         )
-        lens = trees.where(climbed, state.lens.pass_on(shape, trackers, tracker, schedule, space), state.lens)
-        copied = here & schedule.does(Task.CHALLENGE)
-        motion = state.motion.forget(here & launched).copy(schedule.leader.row, copied)
-        scouts = scouts.copy(schedule.leader.row, copied)
-        return state._replace(pool=trackers, scouts=scouts, schedule=schedule, lens=lens, motion=motion)
+        learnt = state.lens.after_generation(shape, trackers, tracker, allocation, space)
+        state = state._replace(lens=trees.where(climbed, learnt, state.lens))
+        copied = here & allocation.does(StepKind.CHALLENGE)
+        motion = state.motion.forget(here & launched).copy(allocation.leader.row, copied)
+        scouts = scouts.copy(allocation.leader.row, copied)
+        return state._replace(pool=trackers, scouts=scouts, schedule=allocation, motion=motion)
 
     def _respond(self, state: State) -> State:
         """The state after a change."""
-        schedule, rows = state.schedule, jnp.arange(self.pool_size, dtype=jnp.int32)
-        trackers = pool.remove(state.pool, rows == schedule.challenger)
+        allocation, rows = state.schedule, jnp.arange(self.pool_size, dtype=jnp.int32)
+        trackers = pool.remove(state.pool, rows == allocation.challenger)
         motion = state.motion.learn(trackers, state.lens.stretch(rows), self.prediction, state.space)
-        motion, trackers = motion.wake(trackers, rows != schedule.explorer, self.prediction, state.space)
-        brief = schedule.elapsed < _BRIEF
+        settled = rows != allocation.explorer
+        motion, trackers = motion.after_change(trackers, settled, self.prediction, state.space)
+        brief = allocation.elapsed < _BRIEF
         return state._replace(
             pool=trackers._replace(practice=jnp.where(brief, trackers.practice, trackers.age)),
             lens=trees.where(brief, state.lens, state.lens.after_change()),
             scouts=state.scouts.after_change(),
             motion=motion,
-            schedule=schedule._replace(
-                challenger=jnp.int32(NOBODY), elapsed=jnp.int32(0), last_elapsed=schedule.elapsed
+            schedule=allocation._replace(
+                challenger=jnp.int32(NO_ROW), elapsed=jnp.int32(0), last_elapsed=allocation.elapsed
             ),
         )
 

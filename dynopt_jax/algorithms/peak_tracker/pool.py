@@ -1,4 +1,4 @@
-"""Trackers: what is known of each peak, and how two trackers on one peak are found out."""
+"""Trackers: what is known of each peak, and how two trackers on one peak are recognized."""
 
 import math
 from typing import NamedTuple
@@ -12,14 +12,14 @@ from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Feedback, Space
 from dynopt_jax.parts.population import ranks
 
-NOBODY = -1
+NO_ROW = -1
 # Radii are per coordinate: multiply by sqrt(D) for a distance.
 _EXCLUSION_RADIUS = 2.5
 EXPLORER_RADIUS = 8.5  # an explorer this near a better tracker is on its way there
 _PROBE_STEP = 4.5  # an explorer with a longer step may yet turn towards a peak of its own
 _PROBE_SHARE = 0.4
 _PROBE_INTERVAL = 4
-_LUCK = 0.3  # a tracker sits on the top of a ripple and a probe does not: a share of its lag is forgiven
+_RIPPLE_ALLOWANCE = 0.3  # a share of a tracker's lag: it sits on the top of a ripple, and a probe does not
 
 
 class Tracker(NamedTuple):
@@ -27,20 +27,20 @@ class Tracker(NamedTuple):
 
     strategy: Strategy
     best: Array  # (D,), the best point in this environment
-    score: Array  # that point's; +inf in a vacant row
+    score: Array  # that point's; +inf in a free row
     value: Array  # that point's objective value. Arithmetic uses it, since a score may be huge.
     gap: Array  # a generation's median value minus its best, smoothed: what is left to gain
     slope: Array  # the gap per unit of step, at the scale of a shift; 0 before the first generation
     age: Array  # generations in this environment
-    practice: Array  # generations since the last change that ended more than a brief environment
-    rival: Array  # the nearest better tracker, or NOBODY
+    practice: Array  # the generations since the last change that ended more than a brief environment
+    rival: Array  # the nearest better tracker, or NO_ROW
     alive: Array
-    stale: Array  # score and value are from before the last change
-    spent: Array  # converged to the precision of the numbers
+    stale: Array  # not evaluated since the last change
+    spent: Array  # at the limit of the numbers' precision
 
     @classmethod
     def at(cls, point: Array, step: Array, score: Array, value: Array) -> "Tracker":
-        """A newborn tracker. It is alive if its point is usable."""
+        """A new tracker. It is alive if its point is usable."""
         zero, count, no = jnp.zeros((), float), jnp.int32(0), jnp.asarray(False)
         return cls(
             *(Strategy.at(point, step), point, score, value),
@@ -48,7 +48,7 @@ class Tracker(NamedTuple):
             slope=zero,
             age=count,
             practice=count,
-            rival=jnp.int32(NOBODY),
+            rival=jnp.int32(NO_ROW),
             alive=jnp.isfinite(score),
             stale=no,
             spent=no,
@@ -57,10 +57,8 @@ class Tracker(NamedTuple):
 
 def lowest(numbers: Array) -> tuple[Array, Array]:
     """The first row (...) with the lowest of the numbers (..., P), and that number. None may be NaN."""
-    least, rows = (
-        jnp.min(numbers, axis=-1),
-        jax.lax.broadcasted_iota(jnp.int32, numbers.shape, numbers.ndim - 1),
-    )
+    least = jnp.min(numbers, axis=-1)
+    rows = jax.lax.broadcasted_iota(jnp.int32, numbers.shape, numbers.ndim - 1)
     return jnp.min(jnp.where(numbers == least[..., None], rows, numbers.shape[-1] - 1), axis=-1), least
 
 
@@ -70,13 +68,13 @@ def rank(tracker: Tracker, feedback: Feedback) -> Array:
 
 
 def observe(
-    tracker: Tracker, moved: Strategy, feedback: Feedback, order: Array, reach: Array, mixed: Array
+    tracker: Tracker, moved: Strategy, feedback: Feedback, order: Array, shift: Array, mixed: Array
 ) -> Tracker:
     """The tracker after a generation that has `moved` its strategy.
 
     Args:
         order: the generation's ranks (N,).
-        reach: the expected shift per coordinate.
+        shift: the expected shift per coordinate.
         mixed: a change fell somewhere in the generation, so its values cannot be compared.
     """
     values, step = scoring.limited(feedback.value), tracker.strategy.step
@@ -88,24 +86,24 @@ def observe(
     first = tracker.slope == 0
     measured = jnp.isfinite(gap) & (first | ~mixed)
     slope = jnp.minimum(gap / step, jnp.finfo(gap.dtype).max / 1e4)
-    slope = jnp.where(step > 0.3 * reach, tracker.slope + 0.3 * (slope - tracker.slope), tracker.slope)
+    slope = jnp.where(step > 0.3 * shift, tracker.slope + 0.3 * (slope - tracker.slope), tracker.slope)
     smoothed = trees.where(first, (gap, gap / jnp.maximum(step, 0.1)), ((tracker.gap + gap) / 2, slope))
     gap, slope = trees.where(measured, smoothed, (tracker.gap, tracker.slope))
 
     # Ranks say nothing where the objective is undefined: go back to where it was not.
-    lost = jnp.isinf(found[1]) & jnp.all(feedback.evaluated)
-    strategy = trees.where(lost, Strategy.at(best, jnp.maximum(step / 2, min_step())), moved)
+    undefined = jnp.isinf(found[1]) & jnp.all(feedback.evaluated)
+    strategy = trees.where(undefined, Strategy.at(best, jnp.maximum(step / 2, min_step())), moved)
     flat = jnp.max(feedback.score) - found[1] <= 2 * jnp.finfo(gap.dtype).eps * jnp.abs(found[1])
     return tracker._replace(
         strategy=strategy,
         best=best,
         score=score,
         value=value,
-        gap=jnp.where(lost, gap / 2, gap),
+        gap=jnp.where(undefined, gap / 2, gap),
         slope=slope,
         age=tracker.age + 1,
         practice=tracker.practice + 1,
-        alive=tracker.alive & ~(lost & jnp.isinf(score) & (tracker.age > 0)),
+        alive=tracker.alive & ~(undefined & jnp.isinf(score) & (tracker.age > 0)),
         stale=tracker.stale & ~improved,
         spent=(flat & jnp.isfinite(found[1])) | (strategy.step <= min_step()),
     )
@@ -121,14 +119,14 @@ def probe(pool: Tracker, tracker: Tracker, exploring: Array) -> tuple[Array, Arr
     point, score = trees.take((pool.best, scores), jnp.maximum(tracker.rival, 0))
     turn = tracker.age % _PROBE_INTERVAL == _PROBE_INTERVAL - 1
     due = jnp.where(exploring, tracker.strategy.step < _PROBE_STEP, turn)
-    comparable = (tracker.rival != NOBODY) & (score < tracker.score) & ~tracker.stale
+    comparable = (tracker.rival != NO_ROW) & (score < tracker.score) & ~tracker.stale
     return tracker.best + _PROBE_SHARE * (point - tracker.best), due & comparable
 
 
 def is_redundant(pool: Tracker, tracker: Tracker, probe: Array) -> Array:
     """Whether the score of the tracker's `probe` shows no valley between it and its rival."""
     lag = tracker.score - trees.take(pool.score, jnp.maximum(tracker.rival, 0))
-    return probe < tracker.score + jnp.where(scoring.is_feasible(tracker.score), _LUCK * lag, 0)
+    return probe < tracker.score + jnp.where(scoring.is_feasible(tracker.score), _RIPPLE_ALLOWANCE * lag, 0)
 
 
 def exclude(
@@ -139,7 +137,7 @@ def exclude(
     better = others & (pool.score <= tracker.score)
     rival, nearest = lowest(jnp.where(better, distance, jnp.inf))
     alive = tracker.alive & (nearest >= jnp.where(exploring, EXPLORER_RADIUS, _EXCLUSION_RADIUS))
-    rival = jnp.where(jnp.isfinite(nearest), rival, NOBODY)
+    rival = jnp.where(jnp.isfinite(nearest), rival, NO_ROW)
     displaced = others & ~better & (distance < _EXCLUSION_RADIUS)
     return tracker._replace(alive=alive, rival=rival), displaced & alive
 

@@ -41,15 +41,15 @@ class Scouts(NamedTuple):
         """Take in a batch of scouts. An infeasible one is kept only for want of any other."""
         values, usable = scoring.limited(feedback.value), scoring.is_feasible(feedback.score)
         known = scoring.is_feasible(pool.score)
-        summits = jnp.where(known, pool.value, 0)[:, None]
+        peak_values = jnp.where(known, pool.value, 0)[:, None]
         distance = space.distance(pool.best[:, None], feedback.points[None])  # (P, N)
-        fall, distance = jnp.where(usable, values, 0)[None] - summits, jnp.maximum(distance, 1)
+        fall, distance = jnp.where(usable, values, 0)[None] - peak_values, jnp.maximum(distance, 1)
         needed = jnp.max(jnp.where(usable[None], fall / distance, 0), axis=1)
         steepness = jnp.where(known, jnp.maximum(self.steepness, needed), 0)
-        # As a share of the cone's own fall, since ripples grow with the distance from a summit.
+        # As a share of the cone's own fall, since ripples grow with the distance from a peak.
         cone = jnp.maximum(steepness[:, None] * distance, jnp.abs(fall) + jnp.finfo(fall.dtype).tiny)
-        at_home = (fall > 0) & (distance < EXPLORER_RADIUS * math.sqrt(space.dimension))
-        explained = jnp.max(jnp.where(known[:, None], jnp.where(at_home, 1, fall / cone), -jnp.inf), axis=0)
+        nearby = (fall > 0) & (distance < EXPLORER_RADIUS * math.sqrt(space.dimension))
+        explained = jnp.max(jnp.where(known[:, None], jnp.where(nearby, 1, fall / cone), -jnp.inf), axis=0)
         order = jnp.where(usable & jnp.isfinite(explained), explained, feedback.score)
         found = trees.take((feedback.points, feedback.score, values, order), lowest(order)[0])
         kept = trees.where(found[3] < self.order, found, (self.point, self.score, self.value, self.order))
@@ -65,7 +65,7 @@ class Scouts(NamedTuple):
         return Tracker.at(self.point, step, self.score, self.value)
 
     def after_launch(self, row: Array) -> "Scouts":
-        """Start afresh, now that the explorer has taken the `row` (P,)."""
+        """Start again, now that the explorer has taken the `row` (P,)."""
         steepness = jnp.where(row, 0, self.steepness)
         return self._replace(steepness=steepness, order=self.order + jnp.inf, batches=0 * self.batches)
 

@@ -32,7 +32,7 @@ def variances(shape: Array) -> Array:
     return jnp.sum(shape**2, axis=1) if shape.ndim == 2 else shape**2
 
 
-def is_sound(shape: Array) -> Array:
+def is_usable(shape: Array) -> Array:
     """Without selection, as under noise, a shape wanders until rounding has made it useless."""
     spread, eps = variances(shape), jnp.finfo(shape.dtype).eps
     return jnp.all((spread < eps**-2) & (spread > eps**4))
@@ -58,12 +58,12 @@ def learn(shape: Array, draws: Array, selection: Selection, path: Array, rate: A
     squares = jnp.sum(vectors**2, axis=1) + jnp.finfo(shape.dtype).eps
     # The logarithm of the factor along each vector. On a long slope the path would make it huge.
     growth = jnp.clip(rate * jnp.append(path_rate, draw_rate * selection.merit) * squares, -0.5, 0.5)
-    swelling = jnp.sum(growth) / size
-    axes = _DIAGONAL_BOOST * size * ((growth / squares) @ vectors**2 - swelling)
+    mean_growth = jnp.sum(growth) / size
+    axes = _DIAGONAL_BOOST * size * ((growth / squares) @ vectors**2 - mean_growth)
     if shape.ndim == 1:
         return shape * jnp.exp(axes)
     weighted = stretch(shape, vectors) * ((jnp.exp(growth) - 1) / squares)[:, None]
-    return (shape + weighted.T @ vectors) * jnp.exp(axes - swelling)[None]
+    return (shape + weighted.T @ vectors) * jnp.exp(axes - mean_growth)[None]
 
 
 def narrow(shape: Array, stopped: Array) -> Array:

@@ -1,6 +1,6 @@
 """A small evolution strategy with mirrored orthogonal samples and cumulative step-size adaptation.
 
-Every sample has a say in the next mean, the worse half with negative weights. That averages out ripples
+Every sample counts in the next mean, the worse half with negative weights. That averages out ripples
 which stop a search that keeps its best point.
 """
 
@@ -17,8 +17,8 @@ from dynopt_jax.parts.draws import normal
 MAX_STEP = 50.0
 _STRIDE = 1.25  # the mean goes this far past the weighted sum of the samples
 _WALL_DRAG = 0.6  # the share of a move into a wall that is taken out of the path again
-# A strategy with few generations must close in fast; one that learns a shape must not collapse.
-_HASTY_RESPONSE, _HASTY_SHRINK = 2.05, 0.18
+# A spherical strategy has few generations and must converge fast; one that learns a shape must not collapse.
+_SPHERE_RESPONSE, _SPHERE_SHRINK = 2.05, 0.18
 
 
 class Strategy(NamedTuple):
@@ -80,7 +80,7 @@ def sample(strategy: Strategy, directions: Array, space: Space) -> Array:
 
 
 def select(ranks: Array, evaluated: Array, dimension: int) -> Selection:
-    """From the ranks (N,) of a generation. A pair that was never evaluated has no say."""
+    """From the ranks (N,) of a generation. A pair that was never evaluated has no weight."""
     table = jnp.asarray(_weights(dimension), float)
     matches = ranks[None] == jnp.arange(len(ranks), dtype=ranks.dtype)[:, None]
     weights = jnp.sum(jnp.where(matches, table[:, None], 0), axis=0).reshape(-1, 2)
@@ -96,7 +96,7 @@ def move(strategy: Strategy, directions: Array, selection: Selection, space: Spa
     return mean, _WALL_DRAG * space.percent(target - mean) / length
 
 
-def adapt(strategy: Strategy, mean: Array, selected: Array, selection: Selection, hasty: Array) -> Strategy:
+def adapt(strategy: Strategy, mean: Array, selected: Array, selection: Selection, sphere: Array) -> Strategy:
     """The strategy at its next `mean` (D,), after a move along the draw `selected` (D,)."""
     size = len(mean)
     rate = min(1.1 * (parents(size) + 2) / (size + parents(size) + 5), 0.9)
@@ -109,7 +109,6 @@ def adapt(strategy: Strategy, mean: Array, selected: Array, selection: Selection
     path = (1 - rate) * strategy.path + jnp.sqrt(rate * (2 - rate) / power) * selected
     expected = math.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
     growth = rate / (1 + rate) * (jnp.sqrt(jnp.sum(path**2)) / expected - 1)
-    growth = jnp.where(
-        hasty, _HASTY_RESPONSE * growth - selection.share * _HASTY_SHRINK / max(size, 2), growth
-    )
+    faster = _SPHERE_RESPONSE * growth - selection.share * _SPHERE_SHRINK / max(size, 2)
+    growth = jnp.where(sphere, faster, growth)
     return Strategy(mean, jnp.clip(strategy.step * jnp.exp(growth), min_step(), MAX_STEP), path)

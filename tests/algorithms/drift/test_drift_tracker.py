@@ -212,7 +212,7 @@ def test_a_filter_is_a_textbook_kalman_filter(x64):
     np.testing.assert_allclose(model.means[:, 5], mean, rtol=1e-8)
     np.testing.assert_allclose(model.covariances[..., 5], covariance, atol=1e-8)
 
-    # In the next frame it describes the same surface.
+    # In the next basis it describes the same surface.
     moved = quick_jit(Model.advanced)(model, step, zoom, np.eye(2))
     for u, t in zip(points, values, strict=True):
         assert features(u, t) @ moved.means[:, 5] == pytest.approx(features(step + zoom * u, t + 1) @ mean)

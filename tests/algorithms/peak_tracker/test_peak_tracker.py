@@ -8,9 +8,9 @@ import pytest
 import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.algorithms.peak_tracker import strategy
+from dynopt_jax.algorithms.peak_tracker.allocation import Allocation, Policy, StepKind, allocate
+from dynopt_jax.algorithms.peak_tracker.linear_model import LinearModelStep
 from dynopt_jax.algorithms.peak_tracker.pool import Tracker
-from dynopt_jax.algorithms.peak_tracker.schedule import Policy, Schedule, Task, plan
-from dynopt_jax.algorithms.peak_tracker.shortcut import Shortcut
 from tests.helpers import make_feedback, quick_jit
 
 pytestmark = pytest.mark.slow
@@ -34,7 +34,7 @@ def tell(algorithm, state, *answers):
     return algorithm.tell(state, make_feedback(*answers))
 
 
-class Trace(NamedTuple):
+class Run(NamedTuple):
     x: np.ndarray  # every evaluated point
     value: np.ndarray  # +inf if it was infeasible or undefined
     alarms: list  # the evaluations after which a change was noticed
@@ -77,7 +77,7 @@ def drive(
             values.append(np.where((limit <= 0) & np.isfinite(value), value, np.inf)[active])
             alarms += [count] * bool(algorithm.noticed_change(state))
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state._replace(sentries=None)))
-    return Trace(np.concatenate(points)[:budget], np.concatenate(values)[:budget], alarms, state)
+    return Run(np.concatenate(points)[:budget], np.concatenate(values)[:budget], alarms, state)
 
 
 def sphere(x, t=0):
@@ -99,15 +99,15 @@ def cones(x, t):
     return np.min((t[:, None] + np.arange(3)) % 3 + 2 * np.linalg.norm(x[:, None] - centres, axis=2), axis=1)
 
 
-def best_per_environment(trace, period):
-    return trace.value.reshape(-1, period).min(axis=1)
+def best_per_environment(run, period):
+    return run.value.reshape(-1, period).min(axis=1)
 
 
 @pytest.mark.parametrize("function", [sphere, ellipsoid, rosenbrock])
 def test_converges_to_full_precision_without_a_false_alarm(function):
-    trace = drive(function, 6000)
-    assert trace.value.min() < 1e-22
-    assert trace.alarms == []
+    run = drive(function, 6000)
+    assert run.value.min() < 1e-22
+    assert run.alarms == []
 
 
 def test_an_ill_conditioned_valley_needs_the_covariance():
@@ -122,22 +122,22 @@ def test_restarts_leave_a_local_optimum():
 
 
 def test_converges_onto_the_walls_and_stays_in_the_box():
-    trace = drive(sphere, 5000, lower=[2, -5, -5, -5], upper=[5, 5, 5, 1])
-    assert trace.value.min() == pytest.approx(1 + 4, abs=1e-12)
-    assert np.all((trace.x >= [2, -5, -5, -5]) & (trace.x <= [5, 5, 5, 1]))
+    run = drive(sphere, 5000, lower=[2, -5, -5, -5], upper=[5, 5, 5, 1])
+    assert run.value.min() == pytest.approx(1 + 4, abs=1e-12)
+    assert np.all((run.x >= [2, -5, -5, -5]) & (run.x <= [5, 5, 5, 1]))
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-9), ("float32", 1e-3)])
 def test_converges_onto_a_curved_constraint(precision, tolerance):
-    trace = drive(lambda x, t: x.sum(axis=1), 8000, constraint=lambda x: sphere(x) - 1, precision=precision)
-    assert trace.value.min() == pytest.approx(CENTRE.sum() - np.sqrt(D), abs=tolerance)
+    run = drive(lambda x, t: x.sum(axis=1), 8000, constraint=lambda x: sphere(x) - 1, precision=precision)
+    assert run.value.min() == pytest.approx(CENTRE.sum() - np.sqrt(D), abs=tolerance)
 
 
-def shortcut_of(points, constraints):
+def linear_step_of(points, constraints):
     """For the objective -x0 - x1 on [0, 9]^2."""
     space = dj.Space.of([0, 0], [9, 9], constraints=2)
     feedback = make_feedback(points, -points.sum(axis=1), constraints(points), True)
-    return Shortcut.of(feedback, jnp.int32(0), True, space)
+    return LinearModelStep.of(feedback, jnp.int32(0), True, space)
 
 
 @pytest.mark.parametrize(
@@ -149,31 +149,33 @@ def shortcut_of(points, constraints):
     ],
     ids=["two constraints", "one", "one and a wall"],
 )
-def test_a_shortcut_leads_to_the_corner_of_linear_limits(x64, normals, limits, corner):
+def test_a_linear_step_leads_to_the_corner_of_linear_limits(x64, normals, limits, corner):
     centre = np.array(corner or [4, 4]) - [0.1, 0.2]
     points = np.minimum(centre + 0.3 * np.array([[0.6, 0.8], [-0.6, -0.8], [0.8, -0.6], [-0.8, 0.6]]), 9)
-    shortcut = quick_jit(lambda x: shortcut_of(x, lambda x: x @ np.transpose(normals) - np.array([limits])))(
-        points
-    )
-    assert shortcut.due and np.all(np.array(normals) @ shortcut.point < np.array(limits))
+    linear_step = quick_jit(
+        lambda x: linear_step_of(x, lambda x: x @ np.transpose(normals) - np.array([limits]))
+    )(points)
+    assert linear_step.due and np.all(np.array(normals) @ linear_step.point < np.array(limits))
     # Along one constraint it goes downhill by 4.5 radii, less the part across it. It keeps a margin.
-    np.testing.assert_allclose(shortcut.point, corner or [4.1, 3.8 + 4.5 * 0.3 / np.sqrt(2)], atol=0.1 * 0.3)
+    np.testing.assert_allclose(
+        linear_step.point, corner or [4.1, 3.8 + 4.5 * 0.3 / np.sqrt(2)], atol=0.1 * 0.3
+    )
 
 
 @pytest.mark.parametrize("level", [-1, np.nan])
-def test_no_shortcut_is_due_unless_a_known_constraint_is_in_the_way(x64, level):
+def test_no_linear_step_is_due_unless_a_known_constraint_is_in_the_way(x64, level):
     points = np.array([[8.9, 8], [8.1, 8], [8.5, 8.4], [8.5, 7.6]])
-    assert not quick_jit(lambda x: shortcut_of(x, lambda x: jnp.full((4, 2), level)))(points).due
+    assert not quick_jit(lambda x: linear_step_of(x, lambda x: jnp.full((4, 2), level)))(points).due
 
 
 def test_values_near_overflow_do_no_harm():
-    trace = drive(lambda x, t: np.where(x[:, 0] < 0, 3e38, 1e30 * sphere(x)), 3000, precision="float32")
-    assert trace.value.min() < 1e20
+    run = drive(lambda x, t: np.where(x[:, 0] < 0, 3e38, 1e30 * sphere(x)), 3000, precision="float32")
+    assert run.value.min() < 1e20
 
 
 def test_finds_the_least_violation_if_nothing_is_feasible():
-    trace = drive(lambda x, t: x[:, 0], 3000, constraint=lambda x: 1 + sphere(x))
-    assert sphere(trace.x).min() < 1e-9
+    run = drive(lambda x, t: x[:, 0], 3000, constraint=lambda x: 1 + sphere(x))
+    assert sphere(run.x).min() < 1e-9
 
 
 def test_recovers_from_undefined_values():
@@ -192,36 +194,34 @@ def test_keeps_exploring_a_constant_objective(constant):
 
 
 def test_fixed_coordinates_stay_fixed():
-    trace = drive(sphere, 4000, lower=[1, -5, 0.5, 3], upper=[1, 5, 0.5, 3])
-    assert np.all(trace.x[:, [0, 2, 3]] == CENTRE[[0, 2, 3]])
-    assert trace.value.min() < 1e-20
+    run = drive(sphere, 4000, lower=[1, -5, 0.5, 3], upper=[1, 5, 0.5, 3])
+    assert np.all(run.x[:, [0, 2, 3]] == CENTRE[[0, 2, 3]])
+    assert run.value.min() < 1e-20
 
 
 def test_starts_in_the_start_region_and_leaves_it():
-    trace = drive(sphere, 2000, start=([4] * D, [5] * D))
-    assert np.all(trace.x[: strategy.offspring(D)] >= 4)
-    assert trace.value.min() < 1e-6
+    run = drive(sphere, 2000, start=([4] * D, [5] * D))
+    assert np.all(run.x[: strategy.offspring(D)] >= 4)
+    assert run.value.min() < 1e-6
 
 
 def test_leaves_an_unbounded_box_in_one_dimension():
-    trace = drive(lambda x, t: np.abs(x[:, 0] - 30), 3000, lower=[0], upper=[1], bounded=False)
-    assert trace.value.min() < 1e-10
+    run = drive(lambda x, t: np.abs(x[:, 0] - 30), 3000, lower=[0], upper=[1], bounded=False)
+    assert run.value.min() < 1e-10
 
 
 def test_learns_the_scales_of_many_coordinates():
     scales = np.logspace(0, 4, 101)
-    trace = drive(
-        lambda x, t: (x - 1) ** 2 @ scales, 30_000, lower=[-5] * 101, upper=[5] * 101, max_trackers=3
-    )
-    assert trace.value.min() < 1e-3
+    run = drive(lambda x, t: (x - 1) ** 2 @ scales, 30_000, lower=[-5] * 101, upper=[5] * 101, max_trackers=3)
+    assert run.value.min() < 1e-3
 
 
 @pytest.mark.parametrize("announced", [False, True])
 def test_follows_whichever_peak_is_best(announced):
-    trace = drive(cones, 8000, period=400, announced=announced)
-    assert np.all(best_per_environment(trace, 400)[5:] < 0.05)
-    assert [count // 400 for count in trace.alarms if count < 8000] == list(range(1, 20))
-    assert trace.state.pool.alive.sum() <= 4  # one per cone, and the explorer
+    run = drive(cones, 8000, period=400, announced=announced)
+    assert np.all(best_per_environment(run, 400)[5:] < 0.05)
+    assert [count // 400 for count in run.alarms if count < 8000] == list(range(1, 20))
+    assert run.state.pool.alive.sum() <= 4  # one per cone, and the explorer
 
 
 def test_sees_a_change_that_is_local_to_the_best_peak():
@@ -247,20 +247,20 @@ def test_scale_offset_and_box_change_nothing():
 def test_learns_the_shift(shift):
     moves = np.random.default_rng(1).normal(size=(41, D))
     centres = np.cumsum(shift * moves / np.linalg.norm(moves, axis=1, keepdims=True), axis=0)
-    trace = drive(lambda x, t: np.linalg.norm(x - centres[t], axis=1), 8000, period=200)
-    assert float(trace.state.motion.reach) * np.sqrt(D) / 10 == pytest.approx(shift, rel=0.3)
+    run = drive(lambda x, t: np.linalg.norm(x - centres[t], axis=1), 8000, period=200)
+    assert float(run.state.motion.reach) * np.sqrt(D) / 10 == pytest.approx(shift, rel=0.3)
 
 
 def test_predicts_a_steady_move():
     def just_after_changes(prediction):
-        trace = drive(
+        run = drive(
             lambda x, t: np.linalg.norm(x + 3 - 0.15 * t[:, None], axis=1),
             6000,
             period=150,
             announced=True,
             prediction=prediction,
         )
-        return trace.value[3000::150].mean()
+        return run.value[3000::150].mean()
 
     assert just_after_changes(0) == pytest.approx(0.15 * np.sqrt(D), rel=0.1)
     assert just_after_changes(1) < 0.1
@@ -276,30 +276,36 @@ def test_follows_a_drift_that_is_faster_than_a_batch(period, announced):
 
 
 @quick_jit
-def next_task(gap, chance, spent, last_elapsed):
-    """For a lone, mature leader with a stake of 1, whose turn has come."""
+def next_kind(gap, chance, at_precision_limit, last_elapsed):
+    """For a lone, mature leader with a loss per change of 1, whose turn has come."""
     zero, space = jnp.zeros(()), dj.Space.of([0, 0], [9, 9])
     leader = Tracker.at(space.lower, zero + 1e-3, zero, zero)
-    leader = leader._replace(gap=gap, slope=zero + 1, age=jnp.int32(50), practice=jnp.int32(50), spent=spent)
+    leader = leader._replace(
+        gap=gap, slope=zero + 1, age=jnp.int32(50), practice=jnp.int32(50), spent=at_precision_limit
+    )
     pool = jax.tree.map(
         lambda *rows: jnp.stack(rows), leader, Tracker.at(space.lower, zero, zero + jnp.inf, zero)
     )
-    schedule = Schedule.first()._replace(polish=zero + 0.9, last_elapsed=last_elapsed)
-    return plan(schedule, pool, zero + 1, zero > 0, Policy(1.0, 3.0, zero, zero > 0, chance), space).task
+    allocation = Allocation.first()._replace(polish=zero + 0.9, last_elapsed=last_elapsed)
+    return allocate(
+        allocation, pool, zero + 1, zero > 0, Policy(1.0, 3.0, zero, zero > 0, chance), space
+    ).task
 
 
 @pytest.mark.parametrize(
-    ("gap", "chance", "spent", "last_elapsed", "task"),
+    ("gap", "chance", "at_precision_limit", "last_elapsed", "kind"),
     [
-        (0.1, 0.2, False, 99, Task.CHALLENGE),
-        (0.1, 0.8, False, 99, Task.CLIMB),
-        (0.0, 0.8, True, 99, Task.CHALLENGE),
-        (0.5, 0.2, False, 99, Task.CLIMB),  # it is not stuck
-        (0.1, 0.2, False, 0, Task.CLIMB),  # no change has been seen
+        (0.1, 0.2, False, 99, StepKind.CHALLENGE),
+        (0.1, 0.8, False, 99, StepKind.CLIMB),
+        (0.0, 0.8, True, 99, StepKind.CHALLENGE),
+        (0.5, 0.2, False, 99, StepKind.CLIMB),  # it is not stuck
+        (0.1, 0.2, False, 0, StepKind.CLIMB),  # no change has been seen
     ],
 )
-def test_a_stuck_leader_shares_its_steps_with_a_challenger(gap, chance, spent, last_elapsed, task):
-    assert next_task(gap, chance, spent, last_elapsed) == task
+def test_a_stuck_leader_shares_its_steps_with_a_challenger(
+    gap, chance, at_precision_limit, last_elapsed, kind
+):
+    assert next_kind(gap, chance, at_precision_limit, last_elapsed) == kind
 
 
 def test_draws_are_orthogonal_and_standard_normal(x64):

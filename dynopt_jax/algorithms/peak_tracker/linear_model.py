@@ -21,19 +21,19 @@ _SLIDE = 2.0  # a move along a constraint that is worth the strategy's following
 _LEAST_SHRINK = 0.3  # of the step, after a short move into a corner
 
 
-class Shortcut(NamedTuple):
+class LinearModelStep(NamedTuple):
     point: Array  # (D,)
     row: Array  # of the tracker whose best point it may become
     shrink: Array  # the factor on that tracker's step if its mean follows, or 0 if it stays
     due: Array
 
     @classmethod
-    def none(cls, space: Space) -> "Shortcut":
+    def none(cls, space: Space) -> "LinearModelStep":
         return cls(space.lower, jnp.int32(0), jnp.zeros((), float), jnp.asarray(False))
 
     @classmethod
-    def of(cls, feedback: Feedback, row: Array, sound: Array, space: Space) -> "Shortcut":
-        """From a generation that is `sound`. It is due only if a constraint is in the way."""
+    def of(cls, feedback: Feedback, row: Array, usable: Array, space: Space) -> "LinearModelStep":
+        """From a generation that is `usable`. It is due only if a constraint is in the way."""
         count = min(len(feedback.points) // 2, space.dimension)
         centre, axes, _ = _differences(feedback.points, count)
         _, slope, _ = _differences(scoring.limited(feedback.value)[:, None], count)
@@ -47,14 +47,14 @@ class Shortcut(NamedTuple):
         move, first, met = _project(-_DOWNHILL * slope / jnp.maximum(_length(slope), 1), level, normals)
         length = _length(move)
         point = space.clip(centre + jnp.minimum(_LONGEST_MOVE / length, 1) * (move @ axes))
-        due = sound & (first < space.constraints) & jnp.all(jnp.isfinite(point) & jnp.isfinite(length))
+        due = usable & (first < space.constraints) & jnp.all(jnp.isfinite(point) & jnp.isfinite(length))
         # Beside one curved constraint the moves are short too, but the optimum may be far along it.
         shrink = jnp.where(
             met == space.dimension, jnp.clip(length / _DOWNHILL, _LEAST_SHRINK, 1), length > _SLIDE
         )
         return trees.where(due, cls(point, row, shrink, due), cls.none(space))
 
-    def taken(self, pool: Tracker, feedback: Feedback) -> Tracker:
+    def applied(self, pool: Tracker, feedback: Feedback) -> Tracker:
         """The pool once the point has its `feedback` (1,)."""
         old = trees.take(pool, self.row[None])
         moved = Strategy.at(feedback.points, jnp.maximum(self.shrink * old.strategy.step, min_step()))
