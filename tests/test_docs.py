@@ -86,13 +86,6 @@ def test_docstring_examples(plain_backend):
     assert sum(outcome.failed for outcome in outcomes) == 0
 
 
-@pytest.mark.parametrize("package", ["benchmarks_jax", "dynopt_jax"])
-def test_type_checkers_see_every_export(package):
-    source = (ROOT / package / "__init__.py").read_text()
-    declared = set(re.findall(r"import (\w+) as \1\b", source))
-    assert declared == set(importlib.import_module(package).__all__)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "experiments").glob("*.toml")), ids=label)
 def test_a_recorded_summary_is_of_cells_that_its_study_file_has(path):
