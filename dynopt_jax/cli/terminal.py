@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from dynopt_jax.core.digits import Digits, apart
 from dynopt_jax.core.results import CellResult, Results
 from dynopt_jax.studies.folder.tables import Summary
 from dynopt_jax.studies.plan import Study
@@ -17,7 +18,7 @@ from dynopt_jax.studies.plan import Study
 _MEASURES = ("offline_error", "best_error_before_change", "offline_performance", "best_value_before_change")
 _PLANT_MEASURES = ("online_error", "recommended_error", "online_performance", "recommended_performance")
 _VIOLATIONS = "violation_share"
-_MOST_DIGITS = 14  # means that agree so far differ by rounding
+_MOST_DIGITS = 14  # beyond the usual ones
 
 
 def show_plan(study: Study) -> None:
@@ -87,35 +88,22 @@ def _column(cells: tuple[CellResult, ...], measure: str, sign: str) -> dict[Cell
             problems[cell.problem][cell] = Summary.of(cell.metrics[measure])
     texts = {}
     for summaries in problems.values():
-        more = dict.fromkeys(summaries, 0)
-        while alike := _printed_alike(summaries, more):
-            more |= {cell: more[cell] + 1 for cell in alike}
+        needed = apart(summary.mean for summary in summaries.values())
         for cell, summary in summaries.items():
             # A mean that leaves out failed runs must not pass for one of all.
             counted = f" ({summary.runs} of {len(cell.runs)} runs)" * (summary.runs < len(cell.runs))
-            texts[cell] = f" {sign} ".join(_figure(summary, more[cell])) + counted
+            texts[cell] = f" {sign} ".join(_figure(summary, needed)) + counted
     return texts
 
 
-def _printed_alike(summaries: dict[CellResult, Summary], more: dict[CellResult, int]) -> list[CellResult]:
-    printed = collections.defaultdict(list)
-    for cell, summary in summaries.items():
-        printed[float(_figure(summary, more[cell])[0])].append(cell)
-    return [
-        cell
-        for cells in printed.values()
-        if len({f"{summaries[cell].mean:.{_MOST_DIGITS}g}" for cell in cells}) > 1
-        for cell in cells
-        if more[cell] < _MOST_DIGITS
-    ]
-
-
-def _figure(summary: Summary, more: int) -> list[str]:
-    """The mean, to the second digit of its standard error and `more` beyond; and that error, if any."""
+def _figure(summary: Summary, needed: Digits) -> list[str]:
+    """The mean, at least to the second digit of its standard error; and that error, if any."""
     _, mean, _, error = summary
     if not (math.isfinite(mean) and 0 < error < math.inf):
-        return [f"{mean:.{4 + more}g}", *([] if math.isnan(error) else [f"{error:.2g}"])]
-    places = max(0, 1 - math.floor(math.log10(error)))
-    if places > 6 or abs(mean) >= 1e7:
-        return [f"{mean:.{3 + more}e}", f"{error:.1e}"]
-    return [f"{mean:.{places + more}f}", f"{error:.{places}f}"]
+        least, kind, errors = 4, "g", [] if math.isnan(error) else [f"{error:.2g}"]
+    elif (places := max(0, 1 - math.floor(math.log10(error)))) > 6 or abs(mean) >= 1e7:
+        least, kind, errors = 3, "e", [f"{error:.1e}"]
+    else:
+        least, kind, errors = places, "f", [f"{error:.{places}f}"]
+    digits = needed(mean, least, lambda value, digits: f"{value:.{digits}{kind}}")
+    return [f"{mean:.{min(digits, least + _MOST_DIGITS)}{kind}}", *errors]

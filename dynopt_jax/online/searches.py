@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import re
 import reprlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from benchmarks_jax.function import FunctionProblem
+from benchmarks_jax.function import _OTHERWISE, FunctionProblem
 from benchmarks_jax.options import notices
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.engine.blocks import execute
@@ -72,11 +71,9 @@ def compiled(request: Request, *, stepwise: bool) -> Iterator[BestSoFar]:
     }
     try:
         problem = FunctionProblem(period=request.budget, environments=1, **options)
-    except ValueError as error:
+    except ValueError as error:  # its checks serve here too, but the user has written f(x)
         message = str(error).removeprefix(f"{FunctionProblem.name}: ")
-        message = re.sub(
-            "or use dynopt_jax.OnlineOptimizer.*", "or pass jit=False to call it from Python", message
-        )
+        message = message.replace(_OTHERWISE, "or pass jit=False to call it from Python")
         raise ValueError(message.replace("function(x, t)", "f(x)").replace("(x, t)", "(x)")) from None
     precision: Any = request.box.dtype.name
     traced = Tracer().cell(

@@ -82,6 +82,8 @@ class _Programs:
         self.start_options, self.step_options = backends.single_run_options(device.platform)
         self.carry = _Carry.of(*side.ask.result[:2])
         self.leaves = shapes_of(jax.eval_shape(_plain, self.carry))
+        paths = [jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(self.carry)]
+        self.layout = dict(zip(paths, self.leaves, strict=True))
 
     @functools.cached_property
     def start(self) -> jax.stages.Compiled:
@@ -157,10 +159,7 @@ class Stepper:
             self.device = device = device or placement.host_devices()[0]
             self._values = numbers = jax.tree.leaves(tracing.numbers_of(algorithm, box.dtype.name))
             self._programs, _ = _programs.get((side, device), lambda: _Programs(side, space, numbers, device))
-        paths = [
-            jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(self._programs.carry)
-        ]
-        self.layout = dict(zip(paths, self._programs.leaves, strict=True))
+        self.layout = self._programs.layout
 
     @functools.cached_property
     def _numbers(self) -> list[Array]:

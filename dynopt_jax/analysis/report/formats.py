@@ -1,18 +1,15 @@
 """Numbers as text, and tables as Markdown, LaTeX and CSV. A label is always text, never markup."""
 
-import bisect
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas
 
 from dynopt_jax.analysis.plots.style import one_line
 from dynopt_jax.analysis.report.latex_text import FONT, FONT_ADVICE, escape_latex
-
-MISSING = "n/a"
-_ROUNDING = 1e-13  # values that are relatively closer than this need not be told apart
+from dynopt_jax.core.digits import MISSING, Digits, apart, number
 
 
 class Entry(NamedTuple):
@@ -32,41 +29,11 @@ class Table(NamedTuple):
     labels: int = 1
 
 
-def number(value: float, digits: int = 3) -> str:
-    """A number with this many significant digits, or all of those before its decimal point."""
-    if not math.isfinite(value) or value == 0:
-        return "0" if value == 0 else MISSING
-    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
-    if -4 < int(exponent) < 5:
-        return f"{value:.{max(digits - 1 - int(exponent), 0)}f}"
-    return f"{mantissa}e{int(exponent)}"
-
-
 def digits(mean: float, error: float) -> int:
     """The digits of a mean, 3 to 7, that it takes to reach the first digit of its error."""
     if not (0 < abs(mean) < math.inf and 0 < error < math.inf):
         return 3
     return min(max(math.floor(math.log10(abs(mean))) - math.floor(math.log10(error)) + 1, 3), 7)
-
-
-Digits = Callable[[float, int], int]
-
-
-def apart(values: Iterable[float]) -> Digits:
-    """For figures that stand side by side: how many digits, of at least so many, tell one from the others."""
-    ordered = sorted(filter(math.isfinite, values))
-
-    def needed(value: float, least: int) -> int:
-        if not math.isfinite(value):
-            return least
-        below = bisect.bisect_left(ordered, value - _ROUNDING * abs(value))
-        above = bisect.bisect_right(ordered, value + _ROUNDING * abs(value))
-        neighbours = ordered[max(below - 1, 0) : below] + ordered[above : above + 1]
-        while any(number(value, least) == number(other, least) for other in neighbours):
-            least += 1
-        return least
-
-    return needed
 
 
 def numbers(values: Sequence[float], least: int = 3) -> list[str]:

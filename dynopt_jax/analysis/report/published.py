@@ -15,6 +15,7 @@ from dynopt_jax.analysis.report.formats import Entry, Table
 from dynopt_jax.analysis.stats.comparison import Row, describe
 from dynopt_jax.analysis.stats.statistics import mean_and_std
 from dynopt_jax.analysis.sweeps import even_parts
+from dynopt_jax.core.digits import Digits, apart, number
 from dynopt_jax.core.registry import ALGORITHMS
 from dynopt_jax.core.results import CellResult
 
@@ -81,7 +82,7 @@ def _matched(figures: list[Row], found: list[ProblemGroup]) -> list[tuple[Row, P
     return pairs
 
 
-def _number(value: Any) -> float:
+def _float(value: Any) -> float:
     return math.nan if value is None or value == "" else float(value)
 
 
@@ -90,7 +91,7 @@ def published_rows(figures: list[Row], found: list[ProblemGroup]) -> list[Row]:
     rows = []
     for figure, group in _matched(figures, found):
         row = {name: figure[name] for name in ("problem", "algorithm", "measure")}
-        row |= {f"published_{key}": _number(figure.get(key)) for key in ("mean", "std", "standard_error")}
+        row |= {f"published_{key}": _float(figure.get(key)) for key in ("mean", "std", "standard_error")}
         row["source"] = figure.get("source") or "source not given"
         for cell in group.cells:
             if cell.algorithm == row["algorithm"] and row["measure"] in cell.metrics:
@@ -108,7 +109,7 @@ def _theirs(row: Row, sources: list[str]) -> str:
     return f"{text} [{sources.index(row['source']) + 1}]"
 
 
-def _ours(cell: CellResult, measure: str, needed: formats.Digits) -> Entry:
+def _ours(cell: CellResult, measure: str, needed: Digits) -> Entry:
     row = describe(finite_values(cell, measure))
     flags = {"†": not cell.black_box, "‡": any(finite_values(cell, "pool_full") > 0), "§": row["missing"]}
     marks = "".join(mark for mark, flag in flags.items() if flag)
@@ -147,13 +148,13 @@ def _tables(rows: list[Row], problems: dict[str, ProblemGroup], sources: list[st
         means[row["problem"]].append(row["published_mean"])
     for name, figures in means.items():
         figures += [mean_and_std(finite_values(cell, measure))[0] for cell in problems[name].cells]
-    needed = {name: formats.apart(figures) for name, figures in means.items()}
+    needed = {name: apart(figures) for name, figures in means.items()}
     for row in rows:
         problem, algorithm, theirs = row["problem"], row["algorithm"], _theirs(row, sources)
         cells = {cell.algorithm: cell for cell in problems[problem].cells if measure in cell.metrics}
         if algorithm in cells:
             ours = _ours(cells[algorithm], measure, needed[problem])
-            ratio = Entry(formats.number(row["ratio"], formats.apart([1])(row["ratio"], 3)))
+            ratio = Entry(number(row["ratio"], apart([1])(row["ratio"], 3)))
             pairs.append([Entry(problem), Entry(algorithm), ours, Entry(theirs), ratio])
             continue
         if problem not in entries:

@@ -10,6 +10,7 @@ from dynopt_jax.analysis.report.formats import Entry, Table
 from dynopt_jax.analysis.stats.comparison import Row, runs_needed
 from dynopt_jax.analysis.stats.rankings import Ranking
 from dynopt_jax.analysis.sweeps import even_parts
+from dynopt_jax.core.digits import MISSING, apart, number
 
 MAX_COLUMNS = 6
 MAX_ROWS = 40
@@ -117,7 +118,7 @@ def _span(values: Sequence[float]) -> str:
 
 
 def _mean_entries(group: ProblemGroup, rows: list[Row]) -> dict[str, Entry]:
-    needed = formats.apart(row["mean"] for row in rows)
+    needed = apart(row["mean"] for row in rows)
     notes = (UNEQUAL_RUNS,) * (not group.same_runs) + (VIOLATIONS_FIRST,) * group.violations_first
     return {
         row["algorithm"]: Entry(
@@ -183,11 +184,11 @@ def spread_tables(summaries: dict[ProblemGroup, list[Row]]) -> list[Table]:
     """For each algorithm, the table that the CEC competitions ask for."""
     by_table: dict[tuple[str, str, str], list[tuple[Row, list[Entry]]]] = collections.defaultdict(list)
     for group, rows in summaries.items():
-        needed = formats.apart(row["mean"] for row in rows)
+        needed = apart(row["mean"] for row in rows)
         for row in rows if group.sign else ():
             names = *("min", "max")[:: group.sign], "mean", "median"
             least = needed(row["mean"], max(formats.digits(row["mean"], row["std"]), 4))
-            texts = *formats.numbers([row[name] for name in names], least), formats.number(row["std"], 4)
+            texts = *formats.numbers([row[name] for name in names], least), number(row["std"], 4)
             figures = [Entry(text) for text in (group.problem, *texts)]
             figures[3] = figures[3]._replace(marks=marks_of(group, row).replace("¶", ""))
             by_table[row["algorithm"], group.caption, group.protocol].append((row, figures))
@@ -222,11 +223,11 @@ def shared_runs_of(ranking: Ranking) -> str:
 
 def rank_table(ranking: Ranking) -> Table:
     rows = ranking.rows()
-    needed = formats.apart(row["mean_rank"] for row in rows)
+    needed = apart(row["mean_rank"] for row in rows)
     body = [
         [
             row["algorithm"],
-            formats.number(row["mean_rank"], needed(row["mean_rank"], len(str(int(row["mean_rank"]))) + 2)),
+            number(row["mean_rank"], needed(row["mean_rank"], len(str(int(row["mean_rank"]))) + 2)),
             _record(row) * bool(index),
             formats.p_value(row["p_holm"]),
         ]
@@ -251,15 +252,15 @@ def detail_table(group: ProblemGroup, summaries: list[Row], tests: list[Row]) ->
     outcomes = {test["algorithm"]: test for test in tests}
     named, means = {row["algorithm"]: row for row in summaries}, _mean_entries(group, summaries)
     summaries = [named[cell.algorithm] for cell in group.in_order(group.cells)]
-    needed = {name: formats.apart(row[name] for row in summaries) for name in ("mean", "median")}
+    needed = {name: apart(row[name] for row in summaries) for name in ("mean", "median")}
     header = ["Algorithm", "Runs", "Mean ± s.e.", "95% interval", "Median", "Free evaluations"]
     rows = []
     for row in summaries:
         digits = needed["mean"](row["mean"], formats.digits(row["mean"], row["standard_error"]))
         low, high = formats.numbers([row["ci_low"], row["ci_high"]], digits)
-        median = formats.number(row["median"], needed["median"](row["median"], digits))
+        median = number(row["median"], needed["median"](row["median"], digits))
         free = row["free_evaluations"]
-        texts = [low if low == formats.MISSING else f"{low} to {high}", median, _span([free]) * (free >= 0)]
+        texts = [low if low == MISSING else f"{low} to {high}", median, _span([free]) * (free >= 0)]
         if test := outcomes.get(row["algorithm"]):
             texts += [_record(test), f"{test['effect_size']:.2f}", formats.p_value(test["p_holm"])]
         elif tests:
