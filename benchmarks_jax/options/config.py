@@ -127,13 +127,10 @@ class Config:
         call = vars(self).pop("_written", None)
         object.__setattr__(self, "_written", call and rewriting.Call(*call))
 
-    # Its bytecode is part of the ids in stored results of version 0.1, so further checks go elsewhere.
     def __init__(self, **options: Any) -> None:
-        known = self._options()
-        accepted = {field.name: name for name, field in known.items()} | {name: name for name in known}
         try:
-            given = {accepted[match(key, accepted, "option")]: value for key, value in options.items()}
-            for name, field in known.items():
+            given = {self._option_named(key): value for key, value in options.items()}
+            for name, field in self._options().items():
                 default = field.default
                 if field.default_factory is not dataclasses.MISSING:
                     default = field.default_factory()
@@ -177,6 +174,13 @@ class Config:
     @classmethod
     def _options(cls) -> dict[str, dataclasses.Field[Any]]:
         return {field.metadata.get("alias", field.name): field for field in dataclasses.fields(cls)}
+
+    @classmethod
+    def _option_named(cls, spelling: str) -> str:
+        """The option that a user means, also by its field's name; or a ValueError that gives the nearest."""
+        known = cls._options()
+        accepted = {field.name: name for name, field in known.items()} | {name: name for name in known}
+        return accepted[match(spelling, accepted, "option")]
 
     @classmethod
     @functools.cache

@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from benchmarks_jax.options import fields, notices
-from benchmarks_jax.options.names import match
 
 if TYPE_CHECKING:
     from benchmarks_jax.options.config import Config
@@ -71,10 +70,8 @@ def _is_plain(value: Any) -> bool:
 
 def _option_name(config: "Config", spelling: str) -> str:
     """One that is no option stays as it is, for the constructor to take or to refuse."""
-    known = config._options()
-    accepted = {field.name: name for name, field in known.items()} | {name: name for name in known}
     try:
-        return accepted[match(spelling, accepted, "option")]
+        return config._option_named(spelling)
     except ValueError:
         return spelling
 

@@ -11,17 +11,8 @@ from benchmarks_jax.options.config import PRESET, option
 from benchmarks_jax.options.fields import Count, Dimension, NonNegative, Positive, Size
 from benchmarks_jax.peaks.cec_instances import require_room_for_rotations, settings
 from benchmarks_jax.problem import Box, Changes, Evaluation, unconstrained
+from benchmarks_jax.shared import motion
 from benchmarks_jax.shared.family import Family
-from benchmarks_jax.shared.motion import (
-    all_planes,
-    cut,
-    mirror,
-    orthogonal_factor,
-    require_ordered,
-    turn_rows,
-    warn_of_long_steps,
-    with_length,
-)
 
 Instance = Literal["F1", "F2", "F3", "F4", "F5", "F6", "F7", "F8", "F9", "F10", "F11", "F12"]
 _WALKERS = "height", "width", "angle", "tau", "eta"
@@ -44,11 +35,11 @@ def _rotate_in_all_planes(matrix: Array, angle: Array, ranks: Array) -> Array:
     """`matrix` (D, D) times the rotations by `angle` in all coordinate planes, ordered by their `ranks`."""
     if not len(ranks):
         return matrix
-    planes = all_planes(len(matrix))
+    planes = motion.all_planes(len(matrix))
     cosine, sine = jnp.cos(angle), jnp.sin(angle)
 
     def rotate(columns: Array, plane: Array) -> tuple[Array, None]:
-        return turn_rows(columns, plane, cosine, sine), None
+        return motion.turn_rows(columns, plane, cosine, sine), None
 
     return jax.lax.scan(rotate, matrix.T, planes[jnp.argsort(ranks)])[0].T
 
@@ -108,9 +99,9 @@ class GMPB(Family):
     def __post_init__(self) -> None:
         self._fill(**settings(self.instance_name))
         limits = [(f"min_{name}", f"max_{name}") for name in _WALKERS]
-        require_ordered(self, ("lower", "upper"), *limits)
+        motion.require_ordered(self, ("lower", "upper"), *limits)
         require_room_for_rotations(self.peaks, self.dimension)
-        warn_of_long_steps(self, *_WALKERS)
+        motion.warn_of_long_steps(self, *_WALKERS)
         super().__post_init__()
 
     def _presets(self) -> tuple[str, ...]:
@@ -123,12 +114,12 @@ class GMPB(Family):
     def first_environment(self, instance: Array) -> IrregularPeaks:
         size = self.dimension
         draws = jax.random.uniform(jax.random.fold_in(instance, 0), (self.peaks, 2 * size + 7 + size**2))
-        centres, height, widths, angle, tau, etas, entries = cut(draws, size, 1, size, 1, 1, 4)
+        centres, height, widths, angle, tau, etas, entries = motion.cut(draws, size, 1, size, 1, 1, 4)
 
         def between(lower: float, upper: float, share: Array) -> Array:
             return lower + share * (upper - lower)
 
-        rotations = orthogonal_factor(entries.reshape(-1, size, size))
+        rotations = motion.orthogonal_factor(entries.reshape(-1, size, size))
         return IrregularPeaks(
             centres=between(self.lower, self.upper, centres),
             heights=between(self.min_height, self.max_height, height[:, 0]),
@@ -144,16 +135,20 @@ class GMPB(Family):
         old, size = environment, self.dimension
         shape = (self.peaks, 2 * size + 7 + math.comb(size, 2))
         draws = jax.random.normal(jax.random.fold_in(instance, t), shape)
-        direction, height, widths, angle, tau, etas, ranks = cut(draws, size, 1, size, 1, 1, 4)
-        angles = mirror(old.angles + self.angle_severity * angle[:, 0], self.min_angle, self.max_angle)
-        heights = mirror(old.heights + self.height_severity * height[:, 0], self.min_height, self.max_height)
+        direction, height, widths, angle, tau, etas, ranks = motion.cut(draws, size, 1, size, 1, 1, 4)
+        angles = motion.mirror(old.angles + self.angle_severity * angle[:, 0], self.min_angle, self.max_angle)
+        heights = motion.mirror(
+            old.heights + self.height_severity * height[:, 0], self.min_height, self.max_height
+        )
         return IrregularPeaks(
-            centres=mirror(old.centres + with_length(direction, self.shift), self.lower, self.upper),
+            centres=motion.mirror(
+                old.centres + motion.with_length(direction, self.shift), self.lower, self.upper
+            ),
             heights=heights,
-            widths=mirror(old.widths + self.width_severity * widths, self.min_width, self.max_width),
+            widths=motion.mirror(old.widths + self.width_severity * widths, self.min_width, self.max_width),
             angles=angles,
-            taus=mirror(old.taus + self.tau_severity * tau[:, 0], self.min_tau, self.max_tau),
-            etas=mirror(old.etas + self.eta_severity * etas, self.min_eta, self.max_eta),
+            taus=motion.mirror(old.taus + self.tau_severity * tau[:, 0], self.min_tau, self.max_tau),
+            etas=motion.mirror(old.etas + self.eta_severity * etas, self.min_eta, self.max_eta),
             rotations=jax.vmap(_rotate_in_all_planes)(old.first_rotations, angles, ranks),
             first_rotations=old.first_rotations,
         )

@@ -11,13 +11,7 @@ from benchmarks_jax.options.bounds import within_rounding
 from benchmarks_jax.options.config import PRESET
 from benchmarks_jax.options.fields import Count, Dimension, NonNegative, Positive, Share, Size, is_traced
 from benchmarks_jax.problem import Benchmark, Box, Evaluation, unconstrained
-from benchmarks_jax.shared.motion import (
-    gaussian_step,
-    mirror,
-    require_ordered,
-    warn_of_long_steps,
-    with_length,
-)
+from benchmarks_jax.shared import motion
 
 _SCENARIO_2: dict[str, Any] = {
     "peaks": 10,
@@ -102,12 +96,14 @@ class MovingPeaks(Benchmark):
     def __post_init__(self) -> None:
         scenario = _SCENARIOS[self.scenario]
         self._fill(**{name: value for name, value in scenario.items() if not name.startswith("first_")})
-        require_ordered(self, ("lower", "upper"), ("min_height", "max_height"), ("min_width", "max_width"))
+        motion.require_ordered(
+            self, ("lower", "upper"), ("min_height", "max_height"), ("min_width", "max_width")
+        )
         for quantity in "height", "width":
             self._start_within_limits(quantity, scenario[f"first_{quantity}"])
         if self.shape == "bell" and not is_traced(self.min_height) and self.min_height < 0:
             raise ValueError("min_height must not be negative for bell-shaped peaks")
-        warn_of_long_steps(self, "height", "width")
+        motion.warn_of_long_steps(self, "height", "width")
         super().__post_init__()
 
     def _start_within_limits(self, quantity: str, usual: Any) -> None:
@@ -158,18 +154,20 @@ class MovingPeaks(Benchmark):
     def next_environment(self, instance: Array, environment: Peaks, t: Array) -> Peaks:
         move_key, height_key, width_key = jax.random.split(jax.random.fold_in(instance, t), 3)
         centres, heights, widths, moves = environment
-        random = with_length(jax.random.uniform(move_key, centres.shape) - 0.5, self.shift)
+        random = motion.with_length(jax.random.uniform(move_key, centres.shape) - 0.5, self.shift)
         moves = (1 - self.lambda_) * random + self.lambda_ * moves
         if self.dimension == 1:  # opposite moves cancel, and what rounding leaves must not become a full move
             moves = jnp.where(jnp.abs(moves) <= 8 * jnp.finfo(moves.dtype).eps * self.shift, 0, moves)
-        moves = with_length(moves, self.shift)
+        moves = motion.with_length(moves, self.shift)
         target = centres + moves
         return Peaks(
-            centres=mirror(target, self.lower, self.upper),
-            heights=gaussian_step(
+            centres=motion.mirror(target, self.lower, self.upper),
+            heights=motion.gaussian_step(
                 height_key, heights, self.height_severity, self.min_height, self.max_height
             ),
-            widths=gaussian_step(width_key, widths, self.width_severity, self.min_width, self.max_width),
+            widths=motion.gaussian_step(
+                width_key, widths, self.width_severity, self.min_width, self.max_width
+            ),
             moves=jnp.where((target < self.lower) | (target > self.upper), -moves, moves),
         )
 

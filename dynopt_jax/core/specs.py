@@ -83,10 +83,9 @@ def build(spec: Spec | str, *kinds: type[Config]) -> Any:
         return found
     made, given = (type(found), rewriting.written(found)) if isinstance(found, Config) else (found, {})
     known, seen = made._options(), set()
-    accepted = {field.name: key for key, field in known.items()} | {key: key for key in known}
     try:
         for spelling, value in options.items():
-            key = accepted[match(spelling, accepted, "option")]
+            key = made._option_named(spelling)
             if key in seen:
                 raise ValueError(f"{spelling} is given twice")
             seen.add(key)

@@ -5,6 +5,7 @@ import math
 import reprlib
 import time
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ def minimize(
     >>> best.x.round(3), best.feasible
     (array([1.]), True)
     """
-    return _solve(**locals(), maximize=False)
+    return _solve(SimpleNamespace(**locals(), maximize=False))
 
 
 def maximize(
@@ -90,56 +91,40 @@ def maximize(
     jit: bool | None = None,
 ) -> Best:
     """As `minimize`, for the highest point."""
-    return _solve(**locals(), maximize=True)
+    return _solve(SimpleNamespace(**locals(), maximize=True))
 
 
-def _solve(*, timeout: Any, callback: Any, jit: Any, **arguments: Any) -> Best:
+def _solve(given: SimpleNamespace) -> Best:
     notices.forget()
-    began, request = time.monotonic(), _request(**arguments)
-    seconds = math.inf if timeout is None else fields.check("timeout", fields.Positive, timeout)
+    began, request, callback, jit = time.monotonic(), _request(given), given.callback, given.jit
+    seconds = math.inf if given.timeout is None else fields.check("timeout", fields.Positive, given.timeout)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the best point, got {reprlib.repr(callback)}")
     if jit is None:
-        jit = all(
-            searches.is_pure_jax(function, request.box.shape[1]) for function in request.functions.values()
-        )
-    search = (
-        searches.compiled(request, stepwise=bool(callback))
-        if fields.check("jit", bool, jit)
-        else searches.called(request)
-    )
+        jit = all(searches.is_pure_jax(each, request.box.shape[1]) for each in request.functions.values())
+    if fields.check("jit", bool, jit):
+        search = searches.compiled(request, stepwise=bool(callback))
+    else:
+        search = searches.called(request)
     return _follow(request, search, began + seconds, callback)
 
 
-def _request(
-    *,
-    f: Any,
-    constraints: Any,
-    equalities: Any,
-    equality_tolerance: Any,
-    maximize: bool,
-    algorithm: Any,
-    budget: Any,
-    seed: Any,
-    target: Any,
-    **box: Any,
-) -> Request:
-    functions = {}
-    for name, function in {"function": f, "constraints": constraints, "equalities": equalities}.items():
-        if callable(function):
+def _request(given: SimpleNamespace) -> Request:
+    functions, sign = {}, -1 if given.maximize else 1
+    for name, shown in {"function": "f", "constraints": "constraints", "equalities": "equalities"}.items():
+        if callable(function := getattr(given, shown)):
             functions[name] = function
         elif function is not None or name == "function":
-            shown = "f" if name == "function" else name
             raise TypeError(f"{shown} must be one function of x, got {reprlib.repr(function)}")
     return Request(
         functions,
-        fields.check("equality_tolerance", fields.NonNegative, equality_tolerance),
-        maximize,
-        box_of(**box),
-        algorithm_of(algorithm),
-        fields.check("budget", fields.Count, budget),
-        fields.check("seed", Seed, seed),
-        -math.inf if target is None else fields.check("target", float, target) * (-1 if maximize else 1),
+        fields.check("equality_tolerance", fields.NonNegative, given.equality_tolerance),
+        given.maximize,
+        box_of(given.lower, given.upper, given.dimension, given.precision, given.x0),
+        algorithm_of(given.algorithm),
+        fields.check("budget", fields.Count, given.budget),
+        fields.check("seed", Seed, given.seed),
+        -math.inf if given.target is None else sign * fields.check("target", float, given.target),
     )
 
 

@@ -8,21 +8,12 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from dynopt_jax.core import keys
-from dynopt_jax.engine.lanes.rules import (
-    INTEGERS,
-    KEYS,
-    Laned,
-    Rule,
-    anything,
-    one_of,
-    spread,
-    type_name,
-    unset,
-)
+from dynopt_jax.engine.lanes import rules
+from dynopt_jax.engine.lanes.rules import Laned, Rule, anything, one_of, spread, type_name, unset
 
 
 def is_splitmix(aval: Any) -> bool:
-    return type_name(aval.dtype) in KEYS
+    return type_name(aval.dtype) in rules.KEYS
 
 
 def unpacked(array: Array) -> Laned:
@@ -54,7 +45,7 @@ def _fold_in(equation: JaxprEqn, lanes: int, key: Laned, data: Any) -> Array:
 _STREAM = {"shape": anything, "out_sharding": unset}
 _BITS = _STREAM | {"bit_width": one_of(8, 16, 32, 64), "num_streams": one_of(1)}
 RULES = {
-    "random_bits": Rule(_stream, _BITS, KEYS | INTEGERS, empty=True),
-    "random_split": Rule(_stream, _STREAM, KEYS, empty=True),
-    "random_fold_in": Rule(_fold_in, {}, KEYS | {"uint32"}),
+    "random_bits": Rule(_stream, _BITS, rules.KEYS | rules.INTEGERS, empty=True),
+    "random_split": Rule(_stream, _STREAM, rules.KEYS, empty=True),
+    "random_fold_in": Rule(_fold_in, {}, rules.KEYS | {"uint32"}),
 }

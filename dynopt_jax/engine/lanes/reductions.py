@@ -9,18 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from dynopt_jax.engine.lanes import rules
 from dynopt_jax.engine.lanes.kernels import store
-from dynopt_jax.engine.lanes.rules import (
-    FLOATS,
-    INTEGERS,
-    NUMBERS,
-    Laned,
-    Rule,
-    anything,
-    one_of,
-    spread,
-    unset,
-)
+from dynopt_jax.engine.lanes.rules import Laned, Rule, anything, one_of, spread, unset
 
 Operator = Callable[[Array, Array], Array]
 UNROLLED = 13  # XLA fuses a producer into at most 15 places
@@ -134,8 +125,10 @@ def _is_plain_precision(precision: Any) -> bool:
     )
 
 
-_REDUCE = Rule(_reduce, {"axes": anything, "out_sharding": unset}, NUMBERS)
-_ARG_EXTREME = Rule(_arg_extreme, {"axes": anything, "index_dtype": one_of(jnp.int32, jnp.int64)}, NUMBERS)
+_REDUCE = Rule(_reduce, {"axes": anything, "out_sharding": unset}, rules.NUMBERS)
+_ARG_EXTREME = Rule(
+    _arg_extreme, {"axes": anything, "index_dtype": one_of(jnp.int32, jnp.int64)}, rules.NUMBERS
+)
 _RUNNING = {"axis": anything, "reverse": one_of(False)}
 _DOT = {
     "dimension_numbers": anything,
@@ -146,9 +139,9 @@ _DOT = {
 RULES = {
     **{f"reduce_{name}": _REDUCE for name in _OPERATORS},
     **dict.fromkeys(("argmin", "argmax"), _ARG_EXTREME),
-    **dict.fromkeys(("cummin", "cummax"), Rule(_running, _RUNNING, FLOATS)),
-    "cumsum": Rule(_running, _RUNNING, FLOATS | INTEGERS),
-    "cholesky": Rule(_cholesky, {}, FLOATS),
-    "dot_general": Rule(_dot, _DOT, FLOATS | INTEGERS),
+    **dict.fromkeys(("cummin", "cummax"), Rule(_running, _RUNNING, rules.FLOATS)),
+    "cumsum": Rule(_running, _RUNNING, rules.FLOATS | rules.INTEGERS),
+    "cholesky": Rule(_cholesky, {}, rules.FLOATS),
+    "dot_general": Rule(_dot, _DOT, rules.FLOATS | rules.INTEGERS),
 }
 SINGLE_PASS = {f"reduce_{name}" for name in _OPERATORS}  # these read each element once

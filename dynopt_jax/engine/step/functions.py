@@ -12,16 +12,7 @@ from dynopt_jax.core.contracts import Batch, Feedback
 from dynopt_jax.engine.step.algorithm_side import AlgorithmSide, AlgorithmState, AskExtras, beginning_at
 from dynopt_jax.engine.step.problem_side import Environment, Noise, ProblemSide, Values
 from dynopt_jax.engine.step.records import Evaluated, Recording, Records, record
-from dynopt_jax.engine.step.totals import (
-    Clock,
-    SlotCounts,
-    Totals,
-    add_online_error,
-    close_environment,
-    close_generation,
-    count_evaluations,
-    follow_best_reading,
-)
+from dynopt_jax.engine.step.totals import Clock, SlotCounts, Totals
 
 
 class Parameters(NamedTuple):
@@ -135,8 +126,8 @@ class StepFunctions:
         pending = (batch.active if partial is None else partial.pending) & clock.running(totals)
         upkeep = batch.upkeep if queries is None else batch.upkeep | queries
         free = upkeep if self.flags.free_upkeep else None
-        totals, counts = count_evaluations(
-            totals, environment.reference, clock.end(totals), scores, pending, free, queries
+        totals, counts = totals.count_evaluations(
+            environment.reference, clock.end(totals), scores, pending, free, queries
         )
         slots = Evaluated(batch.points, true.value, true.constraints, scores)
         records = record(records, self.recording, clock.stride, before.charged, counts, slots)
@@ -178,8 +169,8 @@ class StepFunctions:
         counted = counts.charged & counts.measured
         if constants.warm_up is not None:
             counted &= counts.number > constants.warm_up
-        online = add_online_error(
-            totals.online, environment.reference, counted, slots.value, slots.constraints
+        online = totals.online.add_online_error(
+            environment.reference, counted, slots.value, slots.constraints
         )
         if constants.warm_up is None:  # the terms are those of the offline error, so nothing need count them
             online = online._replace(errors=online.errors._replace(terms=totals.online.errors.terms))
@@ -187,7 +178,7 @@ class StepFunctions:
             return totals._replace(online=online)
         if recommended is None:
             scores = jnp.where(counts.served, scoring.score(read.value, read.constraints), jnp.inf)
-            online, recommended = follow_best_reading(online, scores, slots.score)
+            online, recommended = online.follow_best_reading(scores, slots.score)
         errors = jnp.broadcast_to(environment.reference.error(recommended), counted.shape)
         return totals._replace(online=online._replace(recommended=online.recommended.add(errors, counted)))
 
@@ -198,7 +189,7 @@ class StepFunctions:
         due = params.clock.change_due(totals)
         following, moved = self.problem.change(params.problem, environment, totals.t + 1)
         moved = True if moved is None else moved
-        totals = trees.where(due, close_environment(totals, environment.reference, moved), totals)
+        totals = trees.where(due, totals.close_environment(environment.reference, moved), totals)
         announced = due & moved & self.flags.announced
         pending = partial.pending & ~announced & params.clock.running(totals)
         partial = partial._replace(pending=pending, changed=partial.changed | announced)
@@ -229,4 +220,4 @@ class StepFunctions:
                 for name, total in step_counts.diagnostics.items()
             },
         )
-        return algorithm_state, step_counts, close_generation(totals, params.clock, counted)
+        return algorithm_state, step_counts, totals.close_generation(params.clock, counted)

@@ -63,6 +63,28 @@ class OnlineTotals(NamedTuple):
     best_reading: Array  # the best score that the algorithm has read since the last change
     true_score: Array  # of that point
 
+    def add_online_error(
+        self, reference: ErrorReference, counted: Array, value: Array, constraints: Array
+    ) -> "OnlineTotals":
+        """Take in the `counted` (W,) of the points with these true values (W,) and constraints (W, C)."""
+        error, violations = value - reference.optimum, self.violations
+        if constraints.shape[1]:
+            violated = ~jnp.all(constraints <= 0, axis=1)
+            # Beating the optimum by breaking a constraint must not count as a gain.
+            error = jnp.where(violated & (reference.floor == 0), jnp.abs(error), error)
+            violations += jnp.sum(counted & violated, dtype=jnp.int32)
+        error = jnp.where(jnp.isfinite(value), error, reference.worst - reference.optimum)
+        errors = self.errors.add(jnp.maximum(error, reference.floor), counted)
+        return self._replace(errors=errors, violations=violations)
+
+    def follow_best_reading(self, read: Array, true: Array) -> tuple["OnlineTotals", Array]:
+        """After each slot (W,), the true score of the point with the best of the scores `read` so far."""
+        read = jnp.concatenate([self.best_reading[None], read])
+        best, slots = jax.lax.cummin(read), jnp.arange(1, len(read), dtype=float)
+        holder = jax.lax.cummax(jnp.where(read[1:] < best[:-1], slots, 0)).astype(jnp.int32)
+        truth = trees.take(jnp.concatenate([self.true_score[None], true]), holder)
+        return self._replace(best_reading=best[-1], true_score=truth[-1]), truth
+
 
 class Recovery(NamedTuple):
     """The absolute recovery rate, from the current error after each batch and at an environment's end."""
@@ -81,6 +103,17 @@ class Recovery(NamedTuple):
         first, errors, count = self.samples
         rate = jnp.where(first > 0, jnp.maximum(1 - errors / (count * first), 0), 1)
         return Recovery(jnp.zeros_like(self.samples), self.rates.add(rate, count > 0))
+
+
+class SlotCounts(NamedTuple):
+    """What one visit to an environment did with each slot (W,)."""
+
+    served: Array  # evaluated here
+    charged: Array  # and counted
+    number: Array  # the run's count of charged evaluations, this slot included
+    error: Array  # of the best point since the last change, this slot included
+    measured: Array  # (), false if the environment is left out of the measures
+    total: Array  # (), the run's count after the visit
 
 
 class Totals(NamedTuple):
@@ -119,6 +152,71 @@ class Totals(NamedTuple):
             online=OnlineTotals(average, average, zero, infinity, infinity),
         )
 
+    def count_evaluations(
+        self,
+        reference: ErrorReference,
+        end: Array,
+        scores: Array,
+        pending: Array,
+        free: Array | None,
+        queries: Array | None,
+    ) -> tuple["Totals", SlotCounts]:
+        """Count the `pending` slots, in order, until the environment ends with evaluation number `end`."""
+        costs = pending if free is None else pending & ~free
+        number = self.charged + jnp.cumsum(costs, dtype=jnp.int32)
+        served = pending & (number - costs < end)
+        charged = served & costs
+        scores = jnp.where(served, scores, jnp.inf)
+        best = jnp.minimum(self.best, jax.lax.cummin(scores))
+        errors = reference.error(best)
+        worst = jnp.max(jnp.where(scoring.is_feasible(scores), scores, -jnp.inf))
+        total = jnp.minimum(number[-1], jnp.maximum(end, self.charged))
+        if free is None:
+            last = errors[-1]
+        else:  # free slots after the last charged one may have improved on its error
+            last = jnp.max(jnp.where(charged & (number == total), errors, -jnp.inf))
+        queried = self.queries
+        if queries is not None:
+            queried += jnp.sum(served & queries, dtype=jnp.int32)
+            free = None if free is None else free & ~queries
+        totals = self._replace(
+            charged=total,
+            queries=queried,
+            free=self.free if free is None else self.free + jnp.sum(served & free, dtype=jnp.int32),
+            best=best[-1],
+            current=jnp.where(total > self.charged, last, self.current),
+            largest=jnp.fmax(self.largest, worst - reference.optimum),
+            offline=self.offline.add(errors, charged & reference.measured),
+        )
+        return totals, SlotCounts(served, charged, number, errors, reference.measured, total)
+
+    def close_environment(self, reference: ErrorReference, moved: Array | bool) -> "Totals":
+        """Record the error before the change, and forget the best point if the next environment differs."""
+        rounding = jnp.finfo(self.best.dtype).eps ** 0.5 * (
+            jnp.abs(reference.optimum) + jnp.abs(self.largest)
+        )
+        best, reading, truth = (
+            jnp.where(moved, jnp.inf, score)
+            for score in (self.best, self.online.best_reading, self.online.true_score)
+        )
+        return self._replace(
+            t=self.t + 1,
+            overshoot=jnp.fmax(self.overshoot, reference.optimum - self.best - rounding),
+            best=best,
+            recovery=self.recovery.sample(self.current, True).close(),
+            online=self.online._replace(best_reading=reading, true_score=truth),
+            before_change=self.before_change.add(self.current, reference.measured),
+        )
+
+    def close_generation(self, clock: "Clock", counted: Array) -> "Totals":
+        """Record the error at the end of a step."""
+        counted &= ~jnp.isnan(self.current)
+        begun = clock.running(self) & (self.charged > self.t * clock.period)
+        return self._replace(
+            per_generation=self.per_generation.add(self.current, counted),
+            recovery=self.recovery.sample(self.current, counted & begun),
+        )
+
 
 class Clock(NamedTuple):
     """When environments end and the curve is sampled, in charged evaluations."""
@@ -137,101 +235,3 @@ class Clock(NamedTuple):
 
     def change_due(self, totals: Totals) -> Array:
         return self.running(totals) & (totals.charged >= self.end(totals))
-
-
-class SlotCounts(NamedTuple):
-    """What one visit to an environment did with each slot (W,)."""
-
-    served: Array  # evaluated here
-    charged: Array  # and counted
-    number: Array  # the run's count of charged evaluations, this slot included
-    error: Array  # of the best point since the last change, this slot included
-    measured: Array  # (), false if the environment is left out of the measures
-    total: Array  # (), the run's count after the visit
-
-
-def count_evaluations(
-    totals: Totals,
-    reference: ErrorReference,
-    end: Array,
-    scores: Array,
-    pending: Array,
-    free: Array | None,
-    queries: Array | None,
-) -> tuple[Totals, SlotCounts]:
-    """Count the `pending` slots, in order, until the environment ends with evaluation number `end`."""
-    costs = pending if free is None else pending & ~free
-    number = totals.charged + jnp.cumsum(costs, dtype=jnp.int32)
-    served = pending & (number - costs < end)
-    charged = served & costs
-    scores = jnp.where(served, scores, jnp.inf)
-    best = jnp.minimum(totals.best, jax.lax.cummin(scores))
-    errors = reference.error(best)
-    worst = jnp.max(jnp.where(scoring.is_feasible(scores), scores, -jnp.inf))
-    total = jnp.minimum(number[-1], jnp.maximum(end, totals.charged))
-    # The error of the last charged slot; free slots after it may have improved on it.
-    last = errors[-1] if free is None else jnp.max(jnp.where(charged & (number == total), errors, -jnp.inf))
-    if queries is not None:
-        totals = totals._replace(queries=totals.queries + jnp.sum(served & queries, dtype=jnp.int32))
-        free = None if free is None else free & ~queries
-    totals = totals._replace(
-        charged=total,
-        free=totals.free if free is None else totals.free + jnp.sum(served & free, dtype=jnp.int32),
-        best=best[-1],
-        current=jnp.where(total > totals.charged, last, totals.current),
-        largest=jnp.fmax(totals.largest, worst - reference.optimum),
-        offline=totals.offline.add(errors, charged & reference.measured),
-    )
-    return totals, SlotCounts(served, charged, number, errors, reference.measured, total)
-
-
-def close_environment(totals: Totals, reference: ErrorReference, moved: Array | bool) -> Totals:
-    """Record the error before the change, and forget the best point if the next environment differs."""
-    rounding = jnp.finfo(totals.best.dtype).eps ** 0.5 * (
-        jnp.abs(reference.optimum) + jnp.abs(totals.largest)
-    )
-    best, reading, truth = (
-        jnp.where(moved, jnp.inf, score)
-        for score in (totals.best, totals.online.best_reading, totals.online.true_score)
-    )
-    return totals._replace(
-        t=totals.t + 1,
-        overshoot=jnp.fmax(totals.overshoot, reference.optimum - totals.best - rounding),
-        best=best,
-        recovery=totals.recovery.sample(totals.current, True).close(),
-        online=totals.online._replace(best_reading=reading, true_score=truth),
-        before_change=totals.before_change.add(totals.current, reference.measured),
-    )
-
-
-def close_generation(totals: Totals, clock: Clock, counted: Array) -> Totals:
-    """Record the error at the end of a step."""
-    counted &= ~jnp.isnan(totals.current)
-    begun = clock.running(totals) & (totals.charged > totals.t * clock.period)
-    return totals._replace(
-        per_generation=totals.per_generation.add(totals.current, counted),
-        recovery=totals.recovery.sample(totals.current, counted & begun),
-    )
-
-
-def add_online_error(
-    online: OnlineTotals, reference: ErrorReference, counted: Array, value: Array, constraints: Array
-) -> OnlineTotals:
-    """Take in the `counted` (W,) of the points with these true values (W,) and constraints (W, C)."""
-    error = value - reference.optimum
-    if constraints.shape[1]:
-        violated = ~jnp.all(constraints <= 0, axis=1)
-        # Beating the optimum by breaking a constraint must not count as a gain.
-        error = jnp.where(violated & (reference.floor == 0), jnp.abs(error), error)
-        online = online._replace(violations=online.violations + jnp.sum(counted & violated, dtype=jnp.int32))
-    error = jnp.where(jnp.isfinite(value), error, reference.worst - reference.optimum)
-    return online._replace(errors=online.errors.add(jnp.maximum(error, reference.floor), counted))
-
-
-def follow_best_reading(online: OnlineTotals, read: Array, true: Array) -> tuple[OnlineTotals, Array]:
-    """After each slot (W,), the true score of the point with the best of the scores `read` so far."""
-    read = jnp.concatenate([online.best_reading[None], read])
-    best, slots = jax.lax.cummin(read), jnp.arange(1, len(read), dtype=float)
-    holder = jax.lax.cummax(jnp.where(read[1:] < best[:-1], slots, 0)).astype(jnp.int32)
-    truth = trees.take(jnp.concatenate([online.true_score[None], true]), holder)
-    return online._replace(best_reading=best[-1], true_score=truth[-1]), truth
