@@ -65,6 +65,13 @@ def floats_of(config):
 def test_every_float_may_be_traced(name):
     kind = registry.algorithm_class(name) if name in registry.ALGORITHMS else registry.problem_class(name)
     floats, expected = floats_of(kind()), jax.tree.leaves(kind())
+
+    def run(config):
+        pair = (config, bj.MovingPeaks()) if name in registry.ALGORITHMS else (Probe(), config)
+        return dj.simulate(jax.random.key(0), *pair, curve_points=0).metrics
+
+    # As arguments, all of its numbers are traced: through the start, a step and a change.
+    assert jax.eval_shape(run, kind())["evaluations"].shape == ()
     for chosen in [floats, *({option: value} for option, value in floats.items())]:
         given = {option: jnp.array([value]) for option, value in chosen.items()}
         if given:

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -110,7 +111,7 @@ used.append([device.id for device in optimizer._now.leaves[-1].devices()])
 print(json.dumps([same, *(sorted(set(ids)) for ids in used)]))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-    root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
+    root = str(Path(__file__).parents[3])
     output = subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=root)
     assert json.loads(output) == [True, [0, 1], [1], [1]]
 
