@@ -86,4 +86,5 @@ nav:
       - api/command-line.md
   - Development:
       - architecture.md
+      - glossary.md
       - contributing.md
