@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Iterable
 from types import ModuleType
-from typing import Any
+from typing import Annotated, Any, get_origin
 
 import click
 
@@ -65,7 +65,18 @@ def _entry(item: Any, **options: Any) -> str:
 
 
 def _entries(module: ModuleType, without: Iterable[type] = ()) -> list[str]:
-    return [_entry(item) for item in _public(module) if item not in without]
+    """Classes and functions, then those of public submodules, then a table of the types of options."""
+    public = {name: item for name in module.__all__ if (item := getattr(module, name)) not in without}
+    submodules = {name: item for name, item in public.items() if inspect.ismodule(item)}
+    types = {name: item for name, item in public.items() if get_origin(item) is Annotated}
+    entries = [_entry(item) for name, item in public.items() if name not in submodules | types]
+    for name, submodule in submodules.items():
+        entries += [f"## {name}", str(submodule.__doc__)]
+        entries += [_entry(item, heading_level=3) for item in _public(submodule)]
+    if types:
+        rows = [f"| `{name}` | {catalogue.allowed_values(item)} |" for name, item in types.items()]
+        entries += ["## Types of options", "\n".join(["| annotation | allowed |", "|---|---|", *rows])]
+    return entries
 
 
 def _ancestors(configuration: type) -> list[type]:

@@ -55,11 +55,11 @@ def described(spec: str) -> tuple[Any, list[tuple[str, str, str]]]:
     rows = []
     for key, field in made._options().items():
         value = "(required)" if values[field.name] is dataclasses.MISSING else _text(values[field.name])
-        rows.append((key.rstrip("_"), value, _allowed(made._types()[field.name])))
+        rows.append((key.rstrip("_"), value, allowed_values(made._types()[field.name])))
     return made, rows
 
 
-def _allowed(annotation: Any) -> str:
+def allowed_values(annotation: Any) -> str:
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         limits = [
@@ -68,11 +68,11 @@ def _allowed(annotation: Any) -> str:
             for name, sign in _LIMITS.items()
             if getattr(limit, name, None) is not None
         ]
-        return f"{_allowed(arguments[0])} {' and '.join(limits)}".strip()
+        return f"{allowed_values(arguments[0])} {' and '.join(limits)}".strip()
     if origin is Literal:
         return " | ".join(map(str, arguments))
     if origin is tuple:
-        return f"[{', '.join('...' if item is ... else _allowed(item) for item in arguments)}]"
+        return f"[{', '.join('...' if item is ... else allowed_values(item) for item in arguments)}]"
     if getattr(origin, "__name__", "") in ("Union", "UnionType"):
-        return " | ".join(dict.fromkeys(map(_allowed, arguments)))
+        return " | ".join(dict.fromkeys(map(allowed_values, arguments)))
     return _KINDS.get(annotation) or getattr(annotation, "__name__", str(annotation))
