@@ -49,3 +49,12 @@ def test_a_constraint_holds_it_back(penalty):
         points = optimizer.ask()
         optimizer.tell(cost(points), constraints=points[:, 0] - 40)
     assert optimizer.best.x[0] == pytest.approx(39.6, abs=0.5)
+
+
+@pytest.mark.parametrize("level", [-1000, 1000])
+def test_spsa_descends_to_a_constraint_if_a_change_cuts_every_pair(level):
+    optimizer = dj.OnlineOptimizer(dj.SPSA(radius=0.5), changes="announced", **OPTIONS)
+    for _ in range(1500):
+        (x,) = optimizer.ask(1)
+        optimizer.tell([level + cost(x)], constraints=[x[0] - 42], changed=True)
+    np.testing.assert_allclose(optimizer.best.x, [42, 45, 45], atol=2)
