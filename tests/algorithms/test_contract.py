@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.interpreters.partial_eval import dce_jaxpr
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
@@ -17,7 +16,7 @@ from dynopt_jax.engine.blocks.program import Lane, ProgramKey
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.tracing import Tracer
-from tests.helpers import make_feedback
+from tests.helpers import QUICK_OPTIONS, make_feedback
 
 # Each is long enough for the widest batch, 210 points, to get some generations per environment.
 FAMILIES = {
@@ -28,28 +27,18 @@ FAMILIES = {
     "static": bj.Static(dimension=5, shift=1, budget=6000),
 }
 # As its paper defines it, GILSA is plain coordinate search. Ripples and slanted constraints trap it.
-WORSE_THAN_RANDOM = {("gilsa", "gmpb"), ("gilsa", "g24")}
+MAY_LOSE = {("gilsa", "gmpb"), ("gilsa", "g24")}
 # These probe at a fixed radius, so they never get closer than that to a cusp or a corner.
 FIXED_RADIUS = "spsa", "extremum-seeking"
-WORSE_THAN_RANDOM |= {(name, family) for name in FIXED_RADIUS for family in ("g24", "gmpb")}
+MAY_LOSE |= {(name, family) for name in FIXED_RADIUS for family in ("g24", "gmpb")}
 # These take a step for every two evaluations. To save time, they must do as well on a smaller budget.
 NARROW = "drift-tracker", *FIXED_RADIUS
 
-
-# Between them these use every frame and part. For the others, all that compiles but one race is `exhaustive`.
-REPRESENTATIVES = {
-    *("chpsols", "ftmpso", "cpso", "gi-amppso", "spso-ap-ad", "dynpopde", "mnafsa", "tp-cpso", "dgenocop"),
-    *("upso", "smn-bbpso", "cmsa-es", "peak-tracker", "drift-tracker"),
-}
-
-
-def case(*values, always):
-    return pytest.param(*values, marks=[pytest.mark.slow] + [pytest.mark.exhaustive] * (not always))
-
-
-compiles = pytest.mark.parametrize(
-    "algorithm", [case(name, always=name in REPRESENTATIVES) for name in registry.ALGORITHMS], indirect=True
-)
+# Each algorithm races random search on G24, and on one of the other families in turn.
+TURNS = "mpb", "gmpb", "static", "drifting"
+RACES = [
+    (name, family) for turn, name in enumerate(registry.ALGORITHMS) for family in ("g24", TURNS[turn % 4])
+]
 
 
 @pytest.fixture(params=registry.ALGORITHMS)
@@ -77,6 +66,7 @@ class Awkward(bj.Problem):
     target: float = 0.7
     detour: float = 0.0  # added to the target in the first environment
     scale: float = 1.0
+    rise: float = 1.0  # of the level, at each change
     hole: float = -1.0  # the value is `filler` where the first coordinate is below this
     blackout: float = 0.0  # and everywhere before this environment
     filler: float = 0.0  # NaN if 0, or else an infinity of this sign
@@ -89,12 +79,12 @@ class Awkward(bj.Problem):
     def evaluate(self, instance, x, t):
         side = self.box.upper - self.box.lower
         z = jnp.where(side > 0, (x - self.box.lower) / side, self.target)
-        value = self.scale * (jnp.sum((z - self.target - self.detour * (t == 0)) ** 2) + t)
+        value = self.scale * (jnp.sum((z - self.target - self.detour * (t == 0)) ** 2) + self.rise * t)
         undefined = (z[0] < self.hole) | (t < self.blackout)
         return bj.Evaluation(jnp.where(undefined, self.filler * jnp.inf, value), z[:1] ** 2 + self.tightness)
 
     def optimum(self, instance, t):
-        return self.scale * t
+        return self.scale * self.rise * t
 
 
 def run_each(algorithm, problems, **options):
@@ -121,16 +111,12 @@ def test_the_registry_and_the_class_agree(algorithm):
     assert str(algorithm) == algorithm.name
 
 
-@compiles
-def test_every_family_can_be_traced(algorithm):
-    """One problem for each kind of space that it can be shown. Moving Peaks is lowered for CUDA below."""
-    for problem in (
-        FAMILIES["g24"],
-        FAMILIES["drifting"],
-        FAMILIES["static"],
-        bj.Plant(dimension=5, noise=0.1),
-    ):
-        assert Tracer().cell(Cell(algorithm, problem)).rules.algorithm.width > 0
+@pytest.mark.slow
+def test_the_families_that_it_does_not_race_on_accept_it(algorithm):
+    """Tracing makes the engine's checks. What sets these spaces apart is run by the tests below."""
+    unraced = [FAMILIES[family] for family in ("static", "drifting") if (algorithm.name, family) not in RACES]
+    for problem in *unraced, bj.Plant(dimension=5, noise=0.1):
+        assert not Tracer().cell(Cell(algorithm, problem)).opaque, "the step calls code outside JAX"
 
 
 @functools.cache
@@ -140,18 +126,8 @@ def error_by_chance(family):
     )
 
 
-# By default the others race on G24. The representatives beat chance among their hard inputs.
-TURNS = "mpb", "gmpb", "static", "drifting"
-PARTS_OF_CHPSOLS = "hpsols", "cpsols"  # it has all their code
-RACES = {(name, "g24") for name in registry.ALGORITHMS if name not in {*REPRESENTATIVES, *PARTS_OF_CHPSOLS}}
-PAIRS = {
-    (name, family) for turn, name in enumerate(registry.ALGORITHMS) for family in ("g24", TURNS[turn % 4])
-}
-
-
-@pytest.mark.parametrize(
-    ("name", "family"), [case(*pair, always=pair in RACES) for pair in sorted(PAIRS | WORSE_THAN_RANDOM)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "family"), RACES)
 def test_beats_random_search(plain_backend, name, family):
     algorithm = registry.algorithm_class(name)()
     if hasattr(algorithm, "tries"):  # each try of a repair is a step
@@ -163,11 +139,16 @@ def test_beats_random_search(plain_backend, name, family):
         )
     ours = run(algorithm, problem, trajectories=True, curve_points=0).metrics
     assert np.isfinite(ours["offline_error"]).all()
-    better = np.median(ours["best_error_before_change"]) < error_by_chance(family)
-    assert better == ((algorithm.name, family) not in WORSE_THAN_RANDOM)
+    if (name, family) not in MAY_LOSE:
+        assert np.median(ours["best_error_before_change"]) < error_by_chance(family)
 
 
-@compiles
+def best_of_random_points(count):
+    """The median of their least error on `Awkward`, from the volume of the ball that holds the best."""
+    return np.sqrt(np.log(2) / count / (np.pi**2 / 2))
+
+
+@pytest.mark.slow
 def test_hard_inputs(algorithm, request, monkeypatch, in_lanes_throughout):
     """On the optimized path. `run_each` checks the budget and the box."""
     short, long, compared = (1003, 3000, 160) if algorithm.name in NARROW else (4003, 20_000, 640)
@@ -180,8 +161,7 @@ def test_hard_inputs(algorithm, request, monkeypatch, in_lanes_throughout):
             assert (cell.curve >= 0).all(), cell.problem
         return cells
 
-    # The median of the best of 2,000 random points, from the volume of the ball that holds it.
-    by_chance = np.sqrt(np.log(2) / 2000 / (np.pi**2 / 2))
+    by_chance = best_of_random_points(2000)
     limits = [
         ({}, by_chance),
         *(({"hole": 0.5, "filler": filler}, by_chance) for filler in (0, 1, -1)),
@@ -196,9 +176,11 @@ def test_hard_inputs(algorithm, request, monkeypatch, in_lanes_throughout):
         assert np.median(cell.curve[:, -1]) < limit, options
 
     shifting = {"period": 211, "hole": 0.1, "tightness": -0.4}
-    in_lanes, *_ = awkward(
-        Awkward(budget=short, **shifting), *(Awkward(budget=short, period=p) for p in (101, 7))
-    )
+    brief = [Awkward(budget=short, period=period, rise=rise) for rise in (1e-6, 1) for period in (101, 7)]
+    in_lanes, *cells = awkward(Awkward(budget=short, **shifting), *brief)
+    for cell in cells[:2]:  # the changes are noticed, but leave the order of old and new values as it was
+        errors = np.sum((cell.trajectories.points - Awkward().target) ** 2, axis=-1)
+        assert np.median(errors.min(axis=1)) < best_of_random_points(200), cell.problem
 
     hopeless = Awkward(budget=short, tightness=1), Awkward(budget=short, blackout=9, filler=1)
     for cell in run_each(algorithm, hopeless, trajectories=True):
@@ -220,7 +202,7 @@ def test_hard_inputs(algorithm, request, monkeypatch, in_lanes_throughout):
     np.testing.assert_allclose(lanes[apart], plain[apart], atol=1e-7)
 
 
-@compiles
+@pytest.mark.slow
 def test_one_dimension_and_one_peak_in_float32(plain_backend, algorithm):
     problem = bj.MovingPeaks(dimension=1, peaks=1, period=1003, environments=2)
     cell = run(algorithm, problem, precision="float32", trajectories=True)
@@ -231,15 +213,28 @@ def test_one_dimension_and_one_peak_in_float32(plain_backend, algorithm):
     )
 
 
-def test_the_smallest_sizes_run_or_are_refused(algorithm):
+def smallest(algorithm):
+    """With each size in turn as small as it accepts. A refusal must name the size."""
     options = algorithm._with_fixed_pool().to_dict()
-    sizes = [name for name, value in options.items() if type(value) is int and value > 2]
-    try:
-        small = type(algorithm)(**dict.fromkeys(sizes, 2))
-    except ValueError as error:
-        assert any(name in str(error) for name in sizes)
-    else:
-        Tracer().cell(Cell(small, bj.MovingPeaks(dimension=2)))
+    sizes = {name: value for name, value in options.items() if type(value) is int}
+    for name in 2 * list(sizes):  # twice, since one size may be the limit of another
+        for size in range(1, sizes[name]):
+            try:
+                type(algorithm)(**sizes | {name: size})
+            except ValueError as error:
+                assert name in str(error)
+            else:
+                sizes[name] = size
+                break
+    return type(algorithm)(**sizes)
+
+
+@pytest.mark.slow
+def test_the_smallest_sizes_run_in_a_space_without_walls(plain_backend, algorithm):
+    problem = bj.Drifting(dimension=2, changes="hidden", period=100, environments=5)
+    cell = run(smallest(algorithm), problem, trajectories=True)
+    assert np.isfinite(cell.trajectories.points).all()
+    assert np.isfinite(cell.metrics["offline_error"]).all()
 
 
 def test_a_step_is_pure_and_keeps_its_types(algorithm):
@@ -262,8 +257,7 @@ def test_a_step_is_pure_and_keeps_its_types(algorithm):
 
     first, (before, after) = trace()
     assert not first.effects
-    if algorithm.name in REPRESENTATIVES:
-        assert str(first) == str(trace()[0])
+    assert str(first) == str(trace()[0])
     assert jax.tree.structure(before) == jax.tree.structure(after)
     assert [(x.shape, x.dtype) for x in jax.tree.leaves(before)] == [
         (x.shape, x.dtype) for x in jax.tree.leaves(after)
@@ -272,9 +266,9 @@ def test_a_step_is_pure_and_keeps_its_types(algorithm):
 
 def lower_for_cuda(algorithm, problem):
     traced = Tracer().cell(Cell(algorithm, problem))
-    blueprint = ProgramKey(traced.rules, traced.shared, "float64", 640, None, backends.GRAPH)
+    program = ProgramKey(traced.rules, traced.shared, "float64", 640, None, backends.GRAPH)
     with scope("float64"):
-        start, advance = blueprint.trace(blueprint.inputs([Lane(traced, 0)]))
+        start, advance = program.trace(program.inputs([Lane(traced, 0)]))
         start.lower(lowering_platforms=("cuda",))
         text = advance.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
@@ -282,7 +276,7 @@ def lower_for_cuda(algorithm, problem):
         assert host_traffic not in text
 
 
-@compiles
+@pytest.mark.slow
 def test_an_algorithm_lowers_for_cuda(algorithm):
     lower_for_cuda(algorithm, bj.MovingPeaks())
 
@@ -292,14 +286,31 @@ def test_a_problem_lowers_for_cuda(name):
     lower_for_cuda(dj.RPSO(), registry.problem_class(name)())
 
 
-def test_it_heeds_the_points_as_they_were_applied(algorithm):
-    """Its state must depend on the points of the feedback, or `tell(points=)` would be lost on it."""
-    space = dj.Space.of(0, [1, 1], x0=[0.2, 0.3], changes="announced")  # so that no sentry reads them
+def operate(optimizer, steps, *, report_points=True):
+    """The points that it asks for, on a plant that distorts them a little and changes every ten steps."""
+    asked = []
+    for step in range(1, steps + 1):
+        asked.append(optimizer.ask())
+        applied = asked[-1] - [0.001, 0.003] * asked[-1] ** 2
+        values = np.sum((applied - 0.6 - step // 10 / 100) ** 2, axis=1)
+        optimizer.tell(values, points=applied if report_points else None, changed=step % 10 == 0)
+    return np.concatenate(asked)
 
-    def step(points):
-        batch, state = algorithm.ask(jax.random.key(1), algorithm.init(jax.random.key(0), space))
-        return algorithm.tell(state, dj.Feedback.of(batch._replace(points=points), jnp.ones(len(points))))
 
-    asked = jax.eval_shape(lambda key: algorithm.ask(key, algorithm.init(key, space))[0], jax.random.key(0))
-    traced = jax.make_jaxpr(step)(asked.points).jaxpr
-    assert dce_jaxpr(traced, True)[1] == [True]
+@pytest.mark.slow
+def test_online_it_starts_at_x0_heeds_applied_points_and_is_saved_whole(algorithm, monkeypatch, tmp_path):
+    """One test, so that one compilation serves all. Changes are announced, so no sentry reads the points."""
+    monkeypatch.setattr(backends, "single_run_options", lambda platform: (QUICK_OPTIONS, QUICK_OPTIONS))
+    optimizer, unaware = (
+        dj.OnlineOptimizer(algorithm, lower=0, upper=[1, 1], x0=[0.2, 0.3], changes="announced")
+        for _ in range(2)
+    )
+    asked = operate(optimizer, 25)
+    np.testing.assert_array_equal(asked[0], [0.2, 0.3])
+    # The two read the same values until their points differ, so only the reported points can part them.
+    others = operate(unaware, 25, report_points=False)
+    assert asked.shape != others.shape or np.abs(asked - others).max() > 1e-9
+
+    optimizer.save(tmp_path / "state")
+    loaded = dj.OnlineOptimizer.load(tmp_path / "state")
+    np.testing.assert_array_equal(operate(loaded, 25), operate(optimizer, 25))

@@ -10,9 +10,7 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from dynopt_jax.core import registry
 from dynopt_jax.online import checkpoint
-from dynopt_jax.online.arguments import algorithm_of
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "online-format-1.npz"
 
@@ -91,11 +89,14 @@ def test_format_1_still_loads():
     np.testing.assert_allclose(drive(loaded, 3), drive(optimizer, 3), atol=1e-9)
 
 
-@pytest.mark.parametrize("name", [*registry.ALGORITHMS, "psols:local_search=(nds:step=2)"])
-def test_a_built_in_algorithm_need_not_be_passed_again(tmp_path, name):
-    algorithm = algorithm_of(name)
-    checkpoint.write(tmp_path / "state", algorithm, {}, {})
-    assert checkpoint.saved_algorithm(checkpoint.read(tmp_path / "state")[0], None) == algorithm
+@pytest.mark.slow
+def test_a_built_in_algorithm_and_its_parts_need_not_be_passed_again(tmp_path):
+    """The contract of the algorithms saves and loads each of them with its defaults."""
+    optimizer = fresh("psols:local_search=(nds:step=2)")
+    drive(optimizer, 40)
+    optimizer.save(tmp_path / "state")
+    loaded = dj.OnlineOptimizer.load(tmp_path / "state")
+    np.testing.assert_array_equal(drive(loaded, 40), drive(optimizer, 40))
 
 
 def test_an_algorithm_of_ones_own_must_be(tmp_path):
