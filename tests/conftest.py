@@ -14,6 +14,32 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--fail-on-skip",
+        action="store_true",
+        help='fail a skipped test, unless its reason says "needs a GPU"',
+    )
+
+
+def _refuse_skip(report, config):
+    if config.getoption("fail_on_skip") and report.skipped and not hasattr(report, "wasxfail"):
+        path, line, reason = report.longrepr
+        if "needs a GPU" not in reason:
+            report.outcome, report.longrepr = "failed", f"{path}:{line}: {reason} (--fail-on-skip)"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)  # outermost, so that it sees what the marks have decided
+def pytest_runtest_makereport(item):
+    return _refuse_skip((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report(collector):
+    return _refuse_skip((yield), collector.config)
+
+
 @pytest.fixture
 def x64():
     """float64 for code that calls JAX itself; the engine sets its own precision."""
