@@ -20,7 +20,8 @@ NOTEBOOKS = {
     "3-composing-an-algorithm": (
         "RUNS, ENVIRONMENTS = 8, 3",
         "errors = results.to_frame().groupby('algorithm')['offline_error'].mean()\n"
-        "assert errors['PSOLS, Mirrored'] < errors['RPSO'] and errors['RingDE'] < 30",
+        "assert errors['PSOLS, Mirrored'] < errors['RPSO'] and errors['RingDE'] < 30\n"
+        "assert errors['Charged'] < errors['RPSO']",
     ),
     "4-solar-array": (
         "SECONDS = 50",
@@ -34,7 +35,7 @@ NOTEBOOKS = {
 # As the fixture `plain_backend`, which cannot reach into a kernel.
 COMPILE_QUICKLY = f"""
 import dataclasses as _dataclasses
-from dynopt_jax.engine import backends as _backends, placement as _placement
+from dynopt_jax.engine.blocks import backends as _backends, placement as _placement
 _quick = _dataclasses.replace(_backends.VMAP, step_options={QUICK_OPTIONS}, start_options={QUICK_OPTIONS})
 _backends.backend_for = lambda platform, **facts: _quick
 _placement._CPU_LANES = 8

@@ -1,6 +1,8 @@
 """The algorithm contract: three pure functions over a PyTree state, and what passes between them."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Iterator, KeysView, ValuesView
 from typing import Any, Literal, NamedTuple
 
@@ -16,7 +18,7 @@ from benchmarks_jax.options.bounds import check_bounds, check_point
 from benchmarks_jax.options.config import Config
 from benchmarks_jax.options.labels import aligned
 from benchmarks_jax.options.rewriting import replace as replace
-from dynopt_jax.core import scoring
+from dynopt_jax.core import scoring, trees
 
 Changes = Literal["hidden", "announced", "none"]
 
@@ -157,8 +159,15 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, points: Array, *, active: ArrayLike = True, upkeep: ArrayLike = False) -> "Batch":
-        """A batch of `points` (W, D); the masks may be scalars."""
-        return cls(points, jnp.broadcast_to(active, len(points)), jnp.broadcast_to(upkeep, len(points)))
+        """A batch of `points` (..., D), row by row. The masks line up with their *leading* axes.
+
+        >>> import dynopt_jax as dj, jax.numpy as jnp
+        >>> dj.Batch.of(jnp.zeros((2, 3, 5)), upkeep=jnp.array([True, False])).upkeep.tolist()
+        [True, True, True, False, False, False]
+        """
+        shape = jnp.shape(points)[:-1] or (len(points),)  # the engine names the fault of a single axis
+        masks = (trees.aligned(mask, shape).ravel() for mask in (active, upkeep))
+        return cls(points.reshape(math.prod(shape), points.shape[-1]) if len(shape) > 1 else points, *masks)
 
     @classmethod
     def join(cls, *batches: "Batch") -> "Batch":
@@ -219,8 +228,39 @@ class Feedback(NamedTuple):
 
     def slots(self, start: int, stop: int | None) -> "Feedback":
         """The feedback for the slots `start:stop`."""
-        sliced = jax.tree.map(lambda leaf: leaf[start:stop], self._replace(changed=None))  # type: ignore[arg-type]
-        return sliced._replace(changed=self.changed)
+        return self._rows(start, stop)
+
+    def split(self, *shapes: int | tuple[int, ...]) -> list["Feedback"]:
+        """The feedback to each batch that `Batch.join` joined, with the leading axes of its points.
+
+        Args:
+            shapes: for each batch, those axes or the number of its slots. One may be -1, for all the rest.
+
+        >>> import dynopt_jax as dj, jax.numpy as jnp
+        >>> batch = dj.Batch.join(dj.Batch.of(jnp.zeros((2, 3, 5))), dj.Batch.of(jnp.zeros((4, 5))))
+        >>> swarms, others = dj.Feedback.of(batch, jnp.arange(10)).split((2, 3), 4)
+        >>> swarms.points.shape, swarms.score.tolist(), others.score.tolist()
+        ((2, 3, 5), [[0.0, 1.0, 2.0], [3.0, 4.0, 5.0]], [6.0, 7.0, 8.0, 9.0])
+        """
+        axes, width = [tuple(map(int, np.atleast_1d(shape))) for shape in shapes], len(self.points)
+        if axes.count((-1,)) == 1:
+            axes[axes.index((-1,))] = (width - 1 - sum(map(math.prod, axes)),)
+        edges = [0, *itertools.accumulate(map(math.prod, axes))]
+        if edges[-1] != width or any(size < 0 for shape in axes for size in shape):
+            raise ValueError(
+                f"the shapes {shapes} do not add up to the {width} slots of the feedback; "
+                "if it has sentries, split what check_sentries returns"
+            )
+        return [
+            self._rows(start, stop, shape)
+            for (start, stop), shape in zip(itertools.pairwise(edges), axes, strict=True)
+        ]
+
+    def _rows(self, start: int, stop: int | None, shape: tuple[int, ...] | None = None) -> "Feedback":
+        def cut(leaf: Array) -> Array:
+            return leaf[start:stop] if shape is None else leaf[start:stop].reshape(*shape, *leaf.shape[1:])
+
+        return jax.tree.map(cut, self._replace(changed=None))._replace(changed=self.changed)  # type: ignore[arg-type]
 
 
 class Algorithm(Config):
@@ -263,7 +303,7 @@ class Algorithm(Config):
         """Scalars that a run reports, averaged over its generations.
 
         A name that ends in `_value` is an objective value, and is reported in the problem's own sign.
-        An algorithm with a pool of limited size reports `pool_full`.
+        An algorithm with a pool of limited size reports `pool_full`: see `parts.PoolAlgorithm`.
         """
         return {}
 

@@ -18,7 +18,12 @@ _SMALL = 100
 
 
 def where(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
-    """`jnp.where` over two like trees. The condition lines up with each leaf's *leading* axes."""
+    """`jnp.where` over two like trees. The `condition` lines up with each leaf's *leading* axes.
+
+    >>> import jax.numpy as jnp
+    >>> where(jnp.array([True, False]), jnp.ones((2, 3), int), jnp.zeros((2, 3), int)).tolist()
+    [[1, 1, 1], [0, 0, 0]]
+    """
     mask = jnp.asarray(condition)
 
     def select(a: Any, b: Any) -> Any:
@@ -31,13 +36,28 @@ def where(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(select, chosen, otherwise)
 
 
+def aligned(mask: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """The `mask` broadcast to `shape`, with which its *leading* axes line up."""
+    mask = jnp.asarray(mask)
+    if mask.ndim > len(shape) or any(own not in (1, n) for own, n in zip(mask.shape, shape, strict=False)):
+        raise ValueError(f"a mask of shape {mask.shape} does not line up with the leading axes of {shape}")
+    return jax.lax.broadcast_in_dim(mask, shape, tuple(range(mask.ndim)))
+
+
 def apply_if(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """`change(tree)` if the one `condition` holds, or else `tree`. A CPU skips it if no run needs it."""
     return jax.lax.cond(condition, lambda old: varying(change(old)), lambda old: old, varying(tree))
 
 
 def take(tree: Tree, index: Array) -> Tree:
-    """The rows `index`, which must be in range, of every leaf."""
+    """The rows `index` (...), which must be in range, of every leaf (N, ...).
+
+    >>> import jax.numpy as jnp
+    >>> points, scores = jnp.array([[1, 2], [3, 4]]), jnp.array([9, 7])
+    >>> [leaf.tolist() for leaf in take((points, scores), jnp.argmin(scores))]
+    [[3, 4], 7]
+    """
+    index = jnp.asarray(index)
 
     def read(leaf: Array) -> Array:
         if len(leaf) > _FEW_ROWS:
@@ -51,7 +71,14 @@ def take(tree: Tree, index: Array) -> Tree:
 
 
 def put(tree: Tree, index: Array, rows: Tree, condition: ArrayLike = True) -> Tree:
-    """`tree` with its rows `index` (K,) set to `rows` where `condition` holds. Those indices must differ."""
+    """`tree` (N, ...) with its rows `index` (K,) set to `rows` (K, ...) where `condition`, () or (K,), holds.
+
+    The indices for which it holds must differ.
+
+    >>> import jax.numpy as jnp
+    >>> put(jnp.zeros(3, int), jnp.array([2, 0]), jnp.array([7, 8]), jnp.array([True, False])).tolist()
+    [0, 0, 7]
+    """
     size = len(jax.tree.leaves(tree)[0])
     target = jnp.where(condition, index, size).astype(jnp.int32)
 
@@ -67,7 +94,12 @@ def put(tree: Tree, index: Array, rows: Tree, condition: ArrayLike = True) -> Tr
 
 
 def repeat(tree: Tree, count: int) -> Tree:
-    """`count` copies of `tree`, along a new leading axis of every leaf."""
+    """`count` copies of `tree`, along a new leading axis of every leaf.
+
+    >>> import jax.numpy as jnp
+    >>> [leaf.shape for leaf in repeat((jnp.zeros(5), jnp.inf), 3)]
+    [(3, 5), (3,)]
+    """
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
 
 

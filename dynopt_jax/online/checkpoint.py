@@ -14,6 +14,7 @@ from dynopt_jax.core import disk, specs
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.core.specs import Spec
 from dynopt_jax.online.arguments import algorithm_of
+from dynopt_jax.online.migrations import migrated as migrated
 
 FORMAT = 1
 _KIND = "dynopt-jax OnlineOptimizer"
@@ -69,19 +70,6 @@ def saved_algorithm(header: dict[str, Any], given: Algorithm | str | None) -> Al
                 f"its algorithm has {option}={value}, but the one given has {described.get(option)}"
             )
     return algorithm
-
-
-def migrated(
-    arrays: dict[str, np.ndarray], algorithm: Algorithm, layout: Mapping[str, Any]
-) -> dict[str, Any]:
-    """With zeros for each field of the algorithm's `_later_state` that an earlier release did not save."""
-    for field in getattr(algorithm, "_later_state", ()):
-        names = [name for name in layout if re.match(rf"state\.{field}\b", name)]
-        if not any(f"run/{name}" in arrays for name in names):
-            arrays = arrays | {
-                f"run/{name}": np.zeros(layout[name].shape, layout[name].dtype) for name in names
-            }
-    return arrays
 
 
 def take(arrays: Mapping[str, np.ndarray], prefix: str, layout: Mapping[str, Any]) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""Change detection by sentries: fixed points whose values are compared with earlier ones."""
+"""Changes: detecting them with sentries, and deciding when to answer one."""
 
 from typing import Any, NamedTuple
 
@@ -11,12 +11,69 @@ from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Algorithm, Batch, Feedback, Space
 
 _ROUNDING = 64  # in units of the last place: two compiled kernels may round one point differently
+_ENOUGH = 0.25  # of a round of search. The papers answer every change at once, so we wait no more than needed
+
+
+class ChangeResponse(NamedTuple):
+    """When to answer a change: now, unless an answer is under way; then search once first.
+
+    An algorithm that answered every change at once would, at a short period, do nothing else.
+
+    Attributes:
+        pending: () bool, a change waits for its answer.
+        under_way: () bool, an answer has begun, and the round of search that follows it has not ended.
+
+    With a change in every step, this algorithm answers in one step and searches in the next:
+
+    >>> change, answering, steps = ChangeResponse.idle(), False, []
+    >>> for _ in range(4):
+    ...     change, answering = change.after(changed=True, round_ended=not answering)
+    ...     steps.append("answer" if answering else "search")
+    >>> steps
+    ['answer', 'search', 'answer', 'search']
+    """
+
+    pending: Array
+    under_way: Array
+
+    @classmethod
+    def idle(cls) -> "ChangeResponse":
+        """For `init`."""
+        return cls(jnp.asarray(False), jnp.asarray(False))
+
+    def after(
+        self, changed: ArrayLike, round_ended: ArrayLike, *, progress: ArrayLike = 0
+    ) -> tuple["ChangeResponse", Array]:
+        """For every `tell`: the record after this step, and whether to begin an answer now.
+
+        Args:
+            changed: (), whether this step brought a change.
+            round_ended: (), whether it ended a round of search. Evaluating memories again is no search.
+            progress: (), the share of a long round that is done. From a quarter on, a new change need
+                not wait for its end.
+        """
+        ended = jnp.asarray(round_ended) | (~self.pending & (progress >= _ENOUGH))  # type: ignore[operator]
+        pending, under_way = self.pending | changed, self.under_way & ~ended
+        respond = pending & ~under_way
+        return ChangeResponse(pending & under_way, under_way | respond), respond
 
 
 class Sentries(NamedTuple):
-    points: Array  # (K, D)
-    readings: Array  # (K, 1 + C), value and constraints as first read in this environment; NaN until then
-    changed: Array  # () bool, the outcome of the last check
+    """K fixed points whose values are compared with earlier ones. `DetectingAlgorithm` makes and uses them.
+
+    Attributes:
+        points: (K, D).
+        readings: (K, 1 + C), value and constraints as first read in this environment; NaN until then.
+        changed: () bool, whether the last `tell` learned of a change.
+
+    >>> import dynopt_jax as dj, jax
+    >>> DetectingAlgorithm(detectors=3).post_sentries(jax.random.key(0), dj.Space.of(0, [1, 1])).points.shape
+    (3, 2)
+    """
+
+    points: Array
+    readings: Array
+    changed: Array
 
 
 class DetectingAlgorithm(Algorithm):
@@ -77,13 +134,14 @@ def _readings(feedback: Feedback) -> Array:
 def _move_if_blind(sentries: Sentries, checked: Feedback, search: Feedback) -> Sentries:
     """A sentry on a plateau, or where the objective is undefined, sees nothing: move it to the batch's best.
 
-    Only the first one moves, and only after a check that found no change, which proves that the batch's
-    values are still current.
+    Only the first one moves, and only if the best's value is still current. A check that found no change
+    proves that. Between checks, a later slot with the sentry's own value does.
     """
-    value = checked.value[0]
-    blind = jnp.isinf(value) | jnp.any(search.value == value)
-    best = jnp.argmin(search.value)
-    move = blind & checked.evaluated[0] & ~sentries.changed & jnp.isfinite(jnp.min(search.value))
+    was_checked, best = checked.evaluated[0], jnp.argmin(search.value)
+    value = jnp.where(was_checked, checked.value[0], sentries.readings[0, 0])
+    witnesses = was_checked | (jnp.arange(len(search.value)) > best)
+    blind = jnp.isinf(value) | jnp.any(witnesses & (search.value == value))
+    move = blind & ~sentries.changed & jnp.isfinite(jnp.min(search.value))
     move = move & (jnp.arange(len(sentries.points)) == 0)
     point, reading = trees.take((search.points, _readings(search)), best)
     points, readings = trees.where(move, (point[None], reading[None]), (sentries.points, sentries.readings))

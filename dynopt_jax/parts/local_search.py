@@ -68,7 +68,7 @@ class OnePlusOneES(RandomWalk):
         return Mutation(state.step * jnp.where(trial.improved, 1.5, 1.5**-0.25)), jnp.asarray(True)
 
 
-class Sweep(NamedTuple):
+class DirectedState(NamedTuple):
     step: Array
     axis: Array  # the coordinate being tried
     retry: Array  # the other direction along it has just failed
@@ -89,17 +89,17 @@ class DirectedSearch(LocalSearch):
     step: Positive = 0.5
     discount: Share = 0.2
 
-    def start(self, space: Space) -> Sweep:
+    def start(self, space: Space) -> DirectedState:
         none = jnp.zeros(space.dimension, bool)
-        return Sweep(jnp.asarray(self.step, float), jnp.int32(0), jnp.asarray(False), none, none)
+        return DirectedState(jnp.asarray(self.step, float), jnp.int32(0), jnp.asarray(False), none, none)
 
-    def propose(self, key: Array, state: Sweep, position: Array, space: Space) -> Array:
+    def propose(self, key: Array, state: DirectedState, position: Array, space: Space) -> Array:
         along = jnp.arange(space.dimension, dtype=jnp.int32) == state.axis
         return position + space.scaled(
             jnp.where(along, jnp.where(state.backward, -state.step, state.step), 0)
         )
 
-    def update(self, state: Sweep, trial: Trial, space: Space) -> tuple[Sweep, Array]:
+    def update(self, state: DirectedState, trial: Trial, space: Space) -> tuple[DirectedState, Array]:
         axes = jnp.arange(space.dimension, dtype=jnp.int32)
         failed = (axes == state.axis) & ~trial.improved
         retry = ~trial.improved & ~state.retry
@@ -111,4 +111,4 @@ class DirectedSearch(LocalSearch):
         first = jnp.min(jnp.where(spent, space.dimension, axes))
         axis = jnp.where(retry, state.axis, jnp.where(done, first, following))
         step = jnp.where(exhausted, self.discount * state.step, state.step)
-        return Sweep(step, axis, retry, state.backward ^ failed, spent), done
+        return DirectedState(step, axis, retry, state.backward ^ failed, spent), done

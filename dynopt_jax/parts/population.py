@@ -1,4 +1,4 @@
-"""The frame of a single-population algorithm: its memory, its first generation and its response to change."""
+"""The base of a single-population algorithm: its memory, its first generation and its response to change."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from jax import Array
 from benchmarks_jax.options.fields import Share, TwoOrMore
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import DetectingAlgorithm, Sentries
+from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm, Sentries
 
 
 class Memory(NamedTuple):
@@ -33,7 +33,7 @@ class Population(NamedTuple):
     own: Any  # whatever else the algorithm keeps
     generation: Array  # () int32, generations finished; the first evaluates the starting points
     sentries: Sentries
-    stale: Array  # () bool, a change came after the memory was evaluated
+    stale: Array  # () bool, the memory is being evaluated again, or no generation has followed that yet
     refreshing: Array  # () bool, this step evaluates the memory and proposes nothing
     restarted: Array  # (N,) bool, the members that this refresh replaces with random points
 
@@ -107,6 +107,7 @@ class PopulationAlgorithm(DetectingAlgorithm):
         return self.with_sentries(batch, state.sentries), state
 
     def tell(self, state: Population, feedback: Feedback) -> Population:
+        announced, searching = feedback.changed, ~state.refreshing
         sentries, feedback = self.check_sentries(state.sentries, feedback)
         width = len(jax.eval_shape(self.propose, jax.random.key(0), state)[0].points)
         members = feedback.slots(0, self.population)  # an announced change may have cut them short
@@ -116,14 +117,22 @@ class PopulationAlgorithm(DetectingAlgorithm):
             (refreshed, self.respond(state._replace(memory=refreshed))),
             self.update(state, feedback.slots(0, width)),
         )
-        stale = feedback.changed | (state.stale & ~state.refreshing)
+        waiting, served = state.sentries.changed & searching, jnp.sum(feedback.evaluated, dtype=jnp.int32)
+        change = ChangeResponse(waiting, state.stale | (state.refreshing & (state.generation > 0)))
+        change, respond = change.after(
+            feedback.changed, searching & (waiting | ~announced), progress=searching * served / width
+        )
+        if state.space.changes == "announced":
+            # At a period of 1 only the first member is ever evaluated, and alone it cannot move.
+            alone = waiting & announced & (served == 1) & (jnp.sum(jnp.isfinite(memory.score)) == 1)
+            memory = memory._replace(score=jnp.where(alone, jnp.inf, memory.score))
         return state._replace(
             memory=memory,
             own=own,
-            generation=state.generation + (~state.refreshing | (state.generation == 0)),
+            generation=state.generation + (searching | (state.generation == 0)),
             sentries=sentries,
-            stale=stale,
-            refreshing=(stale & (~state.refreshing | (state.generation == 0))) | _has_no_usable_point(memory),
+            stale=change.under_way,
+            refreshing=respond | _has_no_usable_point(memory),
         )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import dynopt_jax as dj
 
-STEPS = 600
+STEPS, MOST_STEPS = 600, 3000
 _TIPS, _DEPTHS = ((12.0, 14.0), (83.0, 22.0), (42.0, 83.0)), (0.0, 3.0, 6.0)
 
 
@@ -38,7 +38,8 @@ def _values(points, t, ceiling):
     return jnp.minimum(jnp.min(jnp.array([_DEPTHS]) + distances, axis=-1), ceiling)
 
 
-def _run(algorithm, changes, constraints, period, ceiling, seed):
+def _run(algorithm, changes, constraints, period, ceiling, seed, steps):
+    @jax.jit  # so that it is traced once
     def step(carry, key):
         state, done = carry
         batch, state = algorithm.ask(key, state)
@@ -54,20 +55,30 @@ def _run(algorithm, changes, constraints, period, ceiling, seed):
         queries = algorithm.constraint_queries(state)
         upkeep = batch.upkeep if queries is None else batch.upkeep | queries
         state = algorithm.tell(state, feedback)
-        return (state, after), Run(batch.points, evaluated, upkeep, algorithm.noticed_change(state), after)
+        return (state, after), Run(
+            batch.points, evaluated, upkeep, jnp.asarray(algorithm.noticed_change(state)), after
+        )
 
     start_key, step_key = jax.random.split(jax.random.key(seed))
     space = dj.Space.of(jnp.zeros(2), 100.0, changes=changes, constraints=constraints)
     first = algorithm.init(start_key, space), jnp.zeros((), int)
-    return jax.lax.scan(step, first, jax.random.split(step_key, STEPS))[1]
+    keys = jax.random.split(step_key, MOST_STEPS)
+
+    def record(number, carry):
+        following, row = step(carry[0], keys[number])
+        return following, jax.tree.map(lambda rows, new: rows.at[number].set(new), carry[1], row)
+
+    row = jax.eval_shape(step, first, keys[0])[1]
+    empty = jax.tree.map(lambda leaf: jnp.zeros((MOST_STEPS, *leaf.shape), leaf.dtype), row)
+    return jax.lax.fori_loop(0, steps, record, (first, empty))[1]
 
 
 def runner(algorithm, changes, constraints=0, jit=jax.jit):
-    """`run(period, ceiling=inf, seed=0)` for this algorithm."""
+    """`run(period, ceiling=inf, seed=0, steps=STEPS)` for this algorithm."""
     compiled = jit(functools.partial(_run, algorithm, changes, constraints))
 
-    def run(period, ceiling=np.inf, seed=0):
+    def run(period, ceiling=np.inf, seed=0, steps=STEPS):
         with jax.enable_x64(True):
-            return jax.device_get(compiled(period, float(ceiling), seed))
+            return Run(*(np.asarray(rows)[:steps] for rows in compiled(period, float(ceiling), seed, steps)))
 
     return run

@@ -1,32 +1,56 @@
-"""A checkpoint stores a state by its names, so a released layout cannot change without a migration."""
+"""A checkpoint stores a state by its paths, so a released layout cannot change without a migration."""
 
 import json
 import re
+import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import dynopt_jax as dj
 from dynopt_jax.core import registry
+from dynopt_jax.online import checkpoint
 from dynopt_jax.online.stepper import Stepper
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FIRST = json.loads((FIXTURES / "online-format-1-layouts.json").read_text())
 RELEASED = FIRST | json.loads((FIXTURES / "version-0.2" / "layouts.json").read_text())
+SAVED = FIXTURES / "version-0.2" / "checkpoints"
 
 
-def layout(name):
-    stepper = Stepper(registry.algorithm_class(name)(), np.array([[0.0] * 3, [1.0] * 3]), 2, "hidden")
-    return " ".join(f"{path}:{leaf.dtype}{list(leaf.shape)}" for path, leaf in stepper.layout.items())
+def ones_for(layout, root="state."):
+    return {
+        f"run/{path.replace('state.', root)}": np.ones(json.loads(shape), dtype)
+        for path, dtype, shape in re.findall(r"(\S+):(\w+)(\[[^\]]*\])", layout)
+    }
+
+
+def layout_of(algorithm):
+    return Stepper(algorithm, np.array([[0.0] * 3, [1.0] * 3]), 2, "hidden").layout
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RELEASED)
-def test_the_state_is_laid_out_as_it_was_released(name):
-    assert layout(name) == RELEASED[name]
+def test_a_released_layout_migrates_to_that_of_today(name):
+    algorithm = registry.algorithm_class(name)()
+    layout = layout_of(algorithm)
+    for released in {RELEASED[name], FIRST.get(name, RELEASED[name])}:
+        arrays = checkpoint.migrated(ones_for(released), algorithm, layout)
+        assert len(checkpoint.take(arrays, "run/", layout)) == len(layout)
+
+
+def test_a_built_in_state_migrates_inside_a_users():
+    layout = {path.replace("state.", "state.inner."): leaf for path, leaf in layout_of(dj.MQSO()).items()}
+    arrays = checkpoint.migrated(ones_for(RELEASED["mqso"], "state.inner."), dj.Algorithm(), layout)
+    assert set(arrays) == {f"run/{path}" for path in layout}
 
 
 @pytest.mark.slow
-def test_peak_tracker_has_only_gained_its_shortcut_since_version_0_1():
-    """test_checkpoint.py loads a file that lacks it."""
-    assert re.sub(r" state\.shortcut\.[^\]]*\]", "", layout("peak-tracker")) == FIRST["peak-tracker"]
+@pytest.mark.parametrize("name", sorted({path.stem for path in SAVED.glob("*.npz")} - {"following"}))
+def test_a_migrated_checkpoint_goes_on_as_it_did_in_version_0_2(name):
+    go_on = runpy.run_path(str(SAVED / "write.py"))["go_on"]
+    with np.load(SAVED / "following.npz") as following:
+        np.testing.assert_allclose(
+            go_on(dj.OnlineOptimizer.load(SAVED / f"{name}.npz")), following[name], atol=1e-6
+        )

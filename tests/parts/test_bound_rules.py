@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.bounds import repair
+from dynopt_jax.parts.moves import repair
 
 POINTS = np.array([[0.25, 3.0], [-1, 2], [np.inf, np.nan], [np.nan, -np.inf]], np.float32)
 FALLBACK = np.array([0.5, 2.0], np.float32)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import dynopt_jax as dj
-from dynopt_jax.parts.particles import fly
+from dynopt_jax.parts.moves import fly
 
 
 def test_only_a_wall_stops_a_particle_however_the_sum_is_fused(x64):

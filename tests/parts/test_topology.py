@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dynopt_jax.parts.topology import neighbourhood_best, ring_neighbours
+from dynopt_jax.parts.moves import neighbourhood_best, ring_neighbours
 
 
 @pytest.mark.parametrize(("size", "radius"), [(2, 1), (11, 0), (11, 1), (11, 2), (11, 3), (11, 4), (11, 40)])

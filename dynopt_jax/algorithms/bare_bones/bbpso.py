@@ -8,10 +8,9 @@ from jax import Array
 
 from benchmarks_jax.options.fields import Share, Size
 from dynopt_jax.core.contracts import Batch
-from dynopt_jax.parts.bounds import BoundRule, repair
 from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts.moves import BoundRule, Topology, neighbourhood_best, repair
 from dynopt_jax.parts.population import Population, PopulationAlgorithm
-from dynopt_jax.parts.topology import Topology, neighbourhood_best
 
 
 class BBPSO(PopulationAlgorithm):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks_jax.options.fields import Count
-from dynopt_jax.algorithms.cellular.swarm import CellularSwarm, Swarm, notice
+from dynopt_jax.algorithms.cellular.swarm import CellularSwarm, GuidedParticles, notice
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import Sentries
 
@@ -15,7 +15,7 @@ from dynopt_jax.parts.detection import Sentries
 class State(NamedTuple):
     space: Space
     sentries: Sentries
-    swarm: Swarm
+    swarm: GuidedParticles
 
 
 class CellularPSO(CellularSwarm):

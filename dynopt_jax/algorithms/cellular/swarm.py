@@ -9,21 +9,21 @@ from jax import Array
 from benchmarks_jax.options.fields import Count, NonNegative, TwoOrMore
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import DetectingAlgorithm
-from dynopt_jax.parts.draws import in_ball, uniform_signed
-from dynopt_jax.parts.particles import ACCELERATION, CONSTRICTION, Particles, attraction, fly
+from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm
+from dynopt_jax.parts.draws import in_unit_ball, uniform_signed
+from dynopt_jax.parts.moves import ACCELERATION, CONSTRICTION, Particles, attraction, fly
 
 _FAR = 2**29  # cell numbers stop here in an unbounded space, so that their differences fit into 32 bits
 
 
-class Swarm(NamedTuple):
+class GuidedParticles(NamedTuple):
     particles: Particles  # (N, D)
     personal_best: Array  # (N, D)
     personal_score: Array  # (N,), +inf for a particle that knows nothing of this environment
     guide: Array  # (N, D), the best point known in the cells round each particle
     guide_score: Array  # (N,)
     refresh: Array  # () bool, its next generation answers a change
-    outdated: Array  # () bool, a change has yet to be answered
+    change: ChangeResponse
     started: Array  # () bool, false until the start region has been sampled
 
 
@@ -61,30 +61,41 @@ class CellularSwarm(DetectingAlgorithm):
         """The distances (K, N) between points (K, D) and (N, D): in cells, along the widest coordinate."""
         return jnp.max(jnp.abs(self.cell(space, rows)[:, None] - self.cell(space, columns)[None]), axis=-1)
 
-    def new_swarm(self, space: Space) -> Swarm:
+    def new_swarm(self, space: Space) -> GuidedParticles:
         points, no = trees.repeat(space.lower, self.population), jnp.asarray(False)
         unknown = jnp.full(self.population, jnp.inf, float)
-        return Swarm(Particles(points, jnp.zeros_like(points)), points, unknown, points, unknown, no, no, no)
+        return GuidedParticles(
+            Particles(points, jnp.zeros_like(points)),
+            points,
+            unknown,
+            points,
+            unknown,
+            no,
+            ChangeResponse.idle(),
+            no,
+        )
 
-    def move(self, key: Array, space: Space, swarm: Swarm, sent: Array) -> tuple[Batch, Swarm]:
+    def move(
+        self, key: Array, space: Space, swarm: GuidedParticles, sent: Array
+    ) -> tuple[Batch, GuidedParticles]:
         """A generation, in which the particles `sent` (N,) go to random cells, as do those with no guide."""
         pull_key, cloud_key, place_key, velocity_key = jax.random.split(key, 4)
         (position, velocity), best = swarm.particles, swarm.personal_best
-        pull = attraction(pull_key, position, best, swarm.guide, ACCELERATION, ACCELERATION)
+        pull = attraction(pull_key, position, best, swarm.guide, c1=ACCELERATION, c2=ACCELERATION)
         particles = fly(space, position, CONSTRICTION * (velocity + pull))
 
         leads = swarm.personal_score <= swarm.guide_score
-        cloud = space.clip(best + self.cloud_radius * space.scaled(in_ball(cloud_key, best.shape)))
+        cloud = space.clip(best + self.cloud_radius * space.scaled(in_unit_ball(cloud_key, best.shape)))
         particles = trees.where(
             swarm.refresh, Particles(trees.where(leads, best, cloud), velocity), particles
         )
 
         sent = (sent & ~swarm.refresh) | jnp.isinf(swarm.guide_score)
         drawn = space.scatter(place_key, self.population, started=swarm.started)
-        launch = (
+        first_velocity = (
             100 * (self.neighbourhood / self.cells) * space.scaled(uniform_signed(velocity_key, best.shape))
         )
-        particles = trees.where(sent, Particles(drawn, launch), particles)
+        particles = trees.where(sent, Particles(drawn, first_velocity), particles)
         swarm = swarm._replace(
             particles=particles,
             personal_score=jnp.where(sent | swarm.refresh, jnp.inf, swarm.personal_score),
@@ -92,7 +103,7 @@ class CellularSwarm(DetectingAlgorithm):
         )
         return Batch.of(particles.position, upkeep=swarm.refresh & leads & ~sent), swarm
 
-    def learn(self, space: Space, swarm: Swarm, feedback: Feedback) -> Swarm:
+    def learn(self, space: Space, swarm: GuidedParticles, feedback: Feedback) -> GuidedParticles:
         """The swarm after the feedback to `move`."""
         found, memory = (feedback.points, feedback.score), (swarm.personal_best, swarm.personal_score)
         best, score = trees.where((feedback.score < memory[1]) | jnp.isinf(memory[1]), found, memory)
@@ -109,10 +120,8 @@ class CellularSwarm(DetectingAlgorithm):
         )
 
 
-def notice(swarm: Swarm, turn: Array, changed: Array) -> Swarm:
+def notice(swarm: GuidedParticles, turn: Array, changed: Array) -> GuidedParticles:
     """The swarm at the end of a step in which it may have had its `turn`, and the objective `changed`."""
-    refreshed = turn & swarm.refresh
-    outdated = changed | (swarm.outdated & ~refreshed)
-    return swarm._replace(
-        refresh=outdated & ~refreshed & (turn | swarm.refresh | ~swarm.outdated), outdated=outdated
-    )
+    # A change before its answer has begun needs no second one.
+    change, respond = swarm.change.after(changed & (turn | ~swarm.refresh), turn & ~swarm.refresh)
+    return swarm._replace(change=change, refresh=respond | (swarm.refresh & ~turn))

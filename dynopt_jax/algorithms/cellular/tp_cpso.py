@@ -7,16 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks_jax.options.fields import NonNegative, Positive, TwoOrMore
-from dynopt_jax.algorithms.cellular.swarm import CellularSwarm, Swarm, notice
+from dynopt_jax.algorithms.cellular.swarm import CellularSwarm, GuidedParticles, notice
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import Sentries
-from dynopt_jax.parts.local_search import DirectedSearch, Sweep, Trial
-from dynopt_jax.parts.pools import PoolAlgorithm
-from dynopt_jax.parts.segments import segments
-from dynopt_jax.parts.turns import first_true
+from dynopt_jax.parts.detection import ChangeResponse, Sentries
+from dynopt_jax.parts.local_search import DirectedSearch, DirectedState, Trial
+from dynopt_jax.parts.pools import PoolAlgorithm, first_true
 
-_TEAM = 12  # searches per step: after a change, all those of a landscape with ten peaks
+_SEARCHES_PER_STEP = 12  # searches per step: after a change, all those of a landscape with ten peaks
 _SEARCH = DirectedSearch()
 
 
@@ -25,7 +23,7 @@ class Searches(NamedTuple):
 
     position: Array  # (P, D)
     score: Array  # (P,)
-    sweep: Sweep  # (P, ...)
+    sweep: DirectedState  # (P, ...)
     stale: Array  # (P,) bool, it has yet to answer a change
     due: Array  # (P,) bool, it has yet to finish its sweep of this round
 
@@ -33,11 +31,10 @@ class Searches(NamedTuple):
 class State(NamedTuple):
     space: Space
     sentries: Sentries
-    swarm: Swarm
+    swarm: GuidedParticles
     searches: Searches
     sent: Array  # (N,) bool, the particles that leave in the next generation
-    responding: Array  # () bool, a change began this round
-    outdated: Array  # () bool, the searches have yet to be told of a change
+    change: ChangeResponse  # that of the searches
 
 
 class TPCPSO(CellularSwarm, PoolAlgorithm):
@@ -68,7 +65,7 @@ class TPCPSO(CellularSwarm, PoolAlgorithm):
     """
 
     name = "tp-cpso"
-    pool_option, pool_sizes = "max_searches", (36, 72, 192, 576)
+    pool_option = "max_searches"
 
     convergence_radius: Positive = 1.0
     min_step: NonNegative = 0.01
@@ -78,16 +75,23 @@ class TPCPSO(CellularSwarm, PoolAlgorithm):
         no = jnp.asarray(False)
         empty = Searches(space.lower, jnp.asarray(jnp.inf, float), _SEARCH.start(space), no, no)
         searches, sent = trees.repeat(empty, self.pool_size), jnp.zeros(self.population, bool)
-        return State(space, self.post_sentries(key, space), self.new_swarm(space), searches, sent, no, no)
+        return State(
+            space,
+            self.post_sentries(key, space),
+            self.new_swarm(space),
+            searches,
+            sent,
+            ChangeResponse.idle(),
+        )
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
-        space, (_, present, team) = state.space, _team(state.searches)
-        trials = jax.vmap(_SEARCH.propose, (None, 0, 0, None))(key, team.sweep, team.position, space)
-        points = trees.where(team.stale, team.position, space.clip(trials))
+        space, (_, present, active) = state.space, _next_searches(state.searches)
+        trials = jax.vmap(_SEARCH.propose, (None, 0, 0, None))(key, active.sweep, active.position, space)
+        points = trees.where(active.stale, active.position, space.clip(trials))
         closing = ~present[0]
         particles, swarm = self.move(key, space, state.swarm, state.sent)  # the search draws nothing
         batch = Batch.join(
-            Batch.of(points, active=present, upkeep=team.stale),
+            Batch.of(points, active=present, upkeep=active.stale),
             particles._replace(active=particles.active & closing),
         )
         state = state._replace(swarm=trees.where(closing, swarm, state.swarm))
@@ -95,20 +99,18 @@ class TPCPSO(CellularSwarm, PoolAlgorithm):
 
     def tell(self, state: State, feedback: Feedback) -> State:
         sentries, feedback = self.check_sentries(state.sentries, feedback)
-        trials, particles = segments(feedback, _TEAM)
+        trials, particles = feedback.split(_SEARCHES_PER_STEP, -1)
         closing = ~jnp.any(state.searches.due)
         state = state._replace(searches=_searches_learn(state.space, state.searches, trials))
         state = trees.apply_if(closing, lambda state: self._next_round(state, particles), state)
 
-        searches, outdated = state.searches, state.outdated | feedback.changed
-        respond = outdated & ~state.responding
+        searches, (change, respond) = state.searches, state.change.after(feedback.changed, closing)
         woken = respond & jnp.isfinite(searches.score)
         return state._replace(
             sentries=sentries,
             swarm=notice(state.swarm, closing, feedback.changed),
             searches=searches._replace(stale=searches.stale | woken, due=searches.due | woken),
-            responding=state.responding | respond,
-            outdated=outdated & ~respond,
+            change=change,
         )
 
     def diagnostics(self, state: State) -> dict[str, Array]:
@@ -136,7 +138,8 @@ class TPCPSO(CellularSwarm, PoolAlgorithm):
         ready = (covered | (resting & (swarm.guide_score < swarm.personal_score))) & (
             swarm.guide_score < mark
         )
-        offers = jnp.where(ready & ~particles.changed & ~swarm.outdated, swarm.guide_score, jnp.inf)
+        current = ~(particles.changed | swarm.refresh | swarm.change.pending)
+        offers = jnp.where(ready & current, swarm.guide_score, jnp.inf)
         point, offer = trees.take((swarm.guide, offers), jnp.argmin(offers))
         newcomer = trees.repeat(
             Searches(point, offer, _SEARCH.start(space), jnp.asarray(False), jnp.asarray(True)), 1
@@ -145,27 +148,29 @@ class TPCPSO(CellularSwarm, PoolAlgorithm):
         searches = trees.where(born, newcomer, searches._replace(score=score))
         due = jnp.isfinite(searches.score) & (searches.sweep.step >= self.min_step)
         return state._replace(
-            swarm=swarm,
-            searches=searches._replace(due=due),
-            sent=covered | (resting & ~ready),
-            responding=jnp.asarray(False),
+            swarm=swarm, searches=searches._replace(due=due), sent=covered | (resting & ~ready)
         )
 
 
-def _team(searches: Searches) -> tuple[Array, Array, Searches]:
+def _next_searches(searches: Searches) -> tuple[Array, Array, Searches]:
     """The places (K,) of the searches that make a trial in this step, which of them exist, and their rows."""
-    chosen, present = first_true(searches.due, _TEAM)
+    chosen, present = first_true(searches.due, _SEARCHES_PER_STEP)
     return chosen, present, trees.take(searches, chosen)
 
 
 def _searches_learn(space: Space, searches: Searches, feedback: Feedback) -> Searches:
-    chosen, _, team = _team(searches)
-    improved = team.stale | (feedback.score < team.score)
+    chosen, _, active = _next_searches(searches)
+    improved = active.stale | (feedback.score < active.score)
     trial = Trial(feedback.points, feedback.value, improved, None)
-    sweep, done = jax.vmap(_SEARCH.update, (0, 0, None))(team.sweep, trial, space)
-    position, score = trees.where(improved, (feedback.points, feedback.score), (team.position, team.score))
-    sweep = trees.where(team.stale, trees.repeat(_SEARCH.start(space), _TEAM), sweep)
-    due = jnp.isfinite(score) & (team.stale | ~done)
+    sweep, done = jax.vmap(_SEARCH.update, (0, 0, None))(active.sweep, trial, space)
+    position, score = trees.where(
+        improved, (feedback.points, feedback.score), (active.position, active.score)
+    )
+    sweep = trees.where(active.stale, trees.repeat(_SEARCH.start(space), _SEARCHES_PER_STEP), sweep)
+    due = jnp.isfinite(score) & (active.stale | ~done)
     return trees.put(
-        searches, chosen, Searches(position, score, sweep, jnp.zeros(_TEAM, bool), due), feedback.evaluated
+        searches,
+        chosen,
+        Searches(position, score, sweep, jnp.zeros(_SEARCHES_PER_STEP, bool), due),
+        feedback.evaluated,
     )

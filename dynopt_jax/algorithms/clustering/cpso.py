@@ -70,17 +70,18 @@ class CPSO(ClusteringPSO):
         swarms = state.swarms
         score = jnp.where(swarms.alive & ~swarms.new, swarms.score, jnp.inf)
         return state._replace(
-            swarms=swarms._replace(size=0 * swarms.size, score=score), owed=jnp.int32(self.population)
+            swarms=swarms._replace(size=0 * swarms.size, score=score),
+            points_to_cluster=jnp.int32(self.population),
         )
 
     def seeded(self, state: State, points: Array) -> Array:
         known = jnp.concatenate([state.swarms.leader, state.own.points])
         scores = jnp.concatenate([state.swarms.score, state.own.scores])
         best = jnp.argsort(scores)[: self.population]
-        return trees.where(state.responding & jnp.isfinite(scores[best]), known[best], points)
+        return trees.where(state.answering & jnp.isfinite(scores[best]), known[best], points)
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
-        spent = state.responding & (state.owed > 0)
+        spent = state.answering & (state.points_to_cluster > 0)
         batch, state = super().ask(key, state)
         return batch, state._replace(
             own=state.own._replace(scores=jnp.where(spent, jnp.inf, state.own.scores))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks_jax.options.fields import Share, TwoOrMore
-from dynopt_jax.algorithms.clustering.clustering_pso import ClusteringPSO, State, afresh
+from dynopt_jax.algorithms.clustering.clustering_pso import ClusteringPSO, State, new_round
 
 
 class CPSOR(ClusteringPSO):
@@ -44,4 +44,4 @@ class CPSOR(ClusteringPSO):
         return jnp.where(few, self.population - living, 0)
 
     def respond(self, state: State) -> State:
-        return state._replace(progress=afresh(len(state.swarms.size), stale=True))
+        return state._replace(progress=new_round(len(state.swarms.size), stale=True))

@@ -9,7 +9,7 @@ from jax import Array
 from benchmarks_jax.options.fields import NonNegative, Positive, TwoOrMore
 from dynopt_jax.algorithms.clustering.gi_amppso_state import (
     LARGEST,
-    Census,
+    SizeHistory,
     State,
     Status,
     Turn,
@@ -18,16 +18,16 @@ from dynopt_jax.algorithms.clustering.gi_amppso_state import (
 )
 from dynopt_jax.algorithms.clustering.linkage import by_farthest_pair
 from dynopt_jax.algorithms.clustering.on_demand import on_demand
-from dynopt_jax.algorithms.clustering.swarms import Clusters, Flock, Swarms, admit, rows_of
+from dynopt_jax.algorithms.clustering.swarms import Clusters, ParticleRows, Swarms, admit, rows_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
+from dynopt_jax.parts.detection import ChangeResponse
 from dynopt_jax.parts.draws import normal, uniform_signed
-from dynopt_jax.parts.particles import attraction, fly, learn
-from dynopt_jax.parts.pools import PoolAlgorithm
-from dynopt_jax.parts.turns import first_true
+from dynopt_jax.parts.moves import attraction, fly, learn
+from dynopt_jax.parts.pools import PoolAlgorithm, first_true
 
 _TRYING, _MOVING = 2, 4  # slots: a typical swarm has two tries and four particles
-_LOT = 100  # points that can be clustered at once, or the first population if that is larger
+_CLUSTER_BATCH = 100  # points that can be clustered at once, or the first population if that is larger
 
 
 class GIAMPPSO(PoolAlgorithm):
@@ -48,12 +48,13 @@ class GIAMPPSO(PoolAlgorithm):
     implementation for EDOLAB, and not from the papers. Departures:
 
     - A stagnant swarm's try is evaluated, as in EDOLAB's Python version. The entry evaluates the old point.
-    - A swarm has at most 12 particles, and over 100 new points are clustered in lots. A point that is left
-      alone is dropped unevaluated, where the entry keeps it for the next clustering.
+    - A swarm has at most 12 particles, and over 100 new points are clustered 100 at a time. A point
+      left alone is dropped unevaluated, where the entry keeps it for the next clustering.
     - A swarm's tries share batches with the next swarms' moves. It is tested for overlap before them, and
       only with the nearest candidate. A swarm that has no usable point is removed.
-    - Hidden changes are detected by one sentry per iteration. A change that comes during the response to
-      another is answered one iteration later, so that the search goes on at any period.
+    - Hidden changes are detected by one sentry per iteration. A change that comes during the answer to
+      another, or in the first quarter of the next iteration, waits for that iteration's end, so that
+      the search goes on at any period.
 
     Attributes:
         initial_population: the first number of particles.
@@ -80,26 +81,32 @@ class GIAMPPSO(PoolAlgorithm):
             jnp.asarray(False),
             jnp.int32(0),
         )
-        flock, trying, rows = (
-            Flock.at(points, 0 * points),
+        particles, trying, rows = (
+            ParticleRows.at(points, 0 * points),
             trees.repeat(zero, _TRYING),
             trees.repeat(zero, _TRYING + _MOVING),
         )
         return State(
             space=space,
             sentries=self.post_sentries(key, space),
-            flock=flock,
+            particles=particles,
             swarms=Swarms.empty(self.pool_size, space),
             status=Status.of_new(zero, self.pool_size),
-            newcomers=trees.repeat(space.lower, max(self.initial_population, _LOT)),
-            census=Census.empty(self.pool_size),
-            turn=Turn(trying, trees.take(flock[2:], trying), zero, rows, trees.take(flock, rows), no),
+            newcomers=trees.repeat(space.lower, max(self.initial_population, _CLUSTER_BATCH)),
+            size_history=SizeHistory.empty(self.pool_size),
+            turn=Turn(
+                trying,
+                trees.take((particles.personal_best, particles.score), trying),
+                zero,
+                rows,
+                trees.take(particles, rows),
+                no,
+            ),
             cursor=zero,
-            owed=jnp.int32(self.initial_population),
+            points_to_cluster=jnp.int32(self.initial_population),
             clusterings=zero,
             exhausted=no,
-            responding=no,
-            outdated=no,
+            change=ChangeResponse.idle(),
         )
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
@@ -130,7 +137,6 @@ class GIAMPPSO(PoolAlgorithm):
 
     def tell(self, state: State, feedback: Feedback) -> State:
         sentries, feedback = self.check_sentries(state.sentries, feedback)
-        busy = state.outdated | state.responding
         state = _learn(state._replace(sentries=sentries), feedback)
         cursor = state.cursor + jnp.sum(feedback.evaluated[_TRYING:], dtype=jnp.int32)
         size, stale, asleep = trees.take(
@@ -139,14 +145,13 @@ class GIAMPPSO(PoolAlgorithm):
         finished = state.turn.last & ((cursor >= size) | (asleep & ~stale))
         state = review(state._replace(cursor=jnp.where(finished, 0, cursor)), finished)
 
-        closed, outdated = ~jnp.any(state.swarms.alive & state.status.due), state.outdated | feedback.changed
-        state = trees.where(closed, close(state), state)
-        answer, status = (outdated & closed) | (feedback.changed & ~busy), state.status
+        alive, due = (jnp.sum(state.swarms.alive & among, dtype=float) for among in (True, state.status.due))
+        change, answer = state.change.after(feedback.changed, due == 0, progress=1 - due / alive)
+        state = trees.where(due == 0, close(state), state)
+        status = state.status
         response = status._replace(due=state.swarms.alive, stale=state.swarms.alive, tries=0 * status.tries)
         status, cursor = trees.where(answer, (response, jnp.int32(0)), (status, state.cursor))
-        responding = answer | (state.responding & jnp.any(state.swarms.alive & status.stale))
-        outdated &= ~answer
-        return state._replace(status=status, cursor=cursor, responding=responding, outdated=outdated)
+        return state._replace(status=status, cursor=cursor, change=change)
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         count = jnp.sum(state.swarms.alive, dtype=jnp.int32)
@@ -158,28 +163,30 @@ class GIAMPPSO(PoolAlgorithm):
 
     def _move(
         self, key: Array, state: State, swarm: Swarms, stale: Array, members: Array, rows: Array
-    ) -> Flock:
+    ) -> ParticleRows:
         """These `members` (K,) of a swarm after their move, or ready to be evaluated where they stand."""
-        space, (position, velocity, best, score) = state.space, trees.take(state.flock, rows)
-        pull = attraction(key, position, best, swarm.leader[None], self.c1, self.c2)
-        moved = Flock(*fly(space, position, self.constriction * (velocity + pull)), best, score)
-        stirred = Flock.at(
+        space, (position, velocity, best, score) = state.space, trees.take(state.particles, rows)
+        pull = attraction(key, position, best, swarm.leader[None], c1=self.c1, c2=self.c2)
+        moved = ParticleRows(*fly(space, position, self.constriction * (velocity + pull)), best, score)
+        reevaluated = ParticleRows.at(
             position, space.scaled(uniform_signed(key, position.shape))
         )  # only one use of the key is kept
         drawn = trees.take(state.newcomers, jnp.clip(swarm.origin + members, 0, len(state.newcomers) - 1))
-        return trees.where(stale, trees.where(swarm.origin >= 0, Flock.at(drawn, 0 * drawn), stirred), moved)
+        return trees.where(
+            stale, trees.where(swarm.origin >= 0, ParticleRows.at(drawn, 0 * drawn), reevaluated), moved
+        )
 
 
-def _try(key: Array, state: State, places: Array) -> tuple[Array, Flock, tuple[Array, Array]]:
+def _try(key: Array, state: State, places: Array) -> tuple[Array, ParticleRows, tuple[Array, Array]]:
     """For the swarms in `places` (T,): the best particle's row, it at its try, and the second-best point."""
     space, (size, radius) = state.space, trees.take((state.swarms.size, state.swarms.radius), places)
     member = jnp.arange(LARGEST, dtype=jnp.int32)[None]
-    scores = trees.take(state.flock.score, rows_of(places, LARGEST))
+    scores = trees.take(state.particles.score, rows_of(places, LARGEST))
     scores = jnp.where(member < size[:, None], jnp.minimum(scores, jnp.finfo(scores.dtype).max), jnp.inf)
     first = jnp.argmin(scores, axis=1).astype(jnp.int32)
     second = jnp.argmin(jnp.where(member == first[:, None], jnp.inf, scores), axis=1).astype(jnp.int32)
-    best = trees.take(state.flock, LARGEST * places + first)
-    runner_up = trees.take((state.flock.personal_best, state.flock.score), LARGEST * places + second)
+    best = trees.take(state.particles, LARGEST * places + first)
+    runner_up = trees.take((state.particles.personal_best, state.particles.score), LARGEST * places + second)
 
     noise = normal(key, (len(places), space.dimension + 1))
     near = best.personal_best + space.scaled(radius[:, None] * noise[:, 1:])
@@ -190,8 +197,8 @@ def _try(key: Array, state: State, places: Array) -> tuple[Array, Flock, tuple[A
 
 def _learn(state: State, feedback: Feedback) -> State:
     turn, swarms, status, tried = state.turn, state.swarms, state.status, feedback.evaluated[:_TRYING]
-    leaping = jnp.concatenate([trees.take(status.leaping, turn.trying), jnp.zeros(_MOVING, bool)])
-    particles = turn.particles._replace(score=jnp.where(leaping, jnp.inf, turn.particles.score))
+    accepts_worse = jnp.concatenate([trees.take(status.accepts_worse, turn.trying), jnp.zeros(_MOVING, bool)])
+    particles = turn.particles._replace(score=jnp.where(accepts_worse, jnp.inf, turn.particles.score))
     particles = learn(particles, feedback.points, feedback.score)
     best = particles.personal_best[:_TRYING], particles.score[:_TRYING]
     best = trees.where(best[1] <= turn.runner_up[1], best, turn.runner_up)
@@ -200,35 +207,45 @@ def _learn(state: State, feedback: Feedback) -> State:
         (swarms.leader, swarms.score, status.tries), turn.trying, (*best, left), tried
     )
     return state._replace(
-        flock=trees.put(state.flock, turn.rows, particles, feedback.evaluated),
+        particles=trees.put(state.particles, turn.rows, particles, feedback.evaluated),
         swarms=swarms._replace(leader=leader, score=score),
         status=status._replace(tries=tries),
     )
 
 
 def _renew(key: Array, state: State) -> State:
-    """Begin a phase if one has ended, and cluster the points that are owed once there is room for them."""
-    space, swarms, lot = state.space, state.swarms, len(state.newcomers)
-    needed = state.exhausted | ((state.owed > 0) & ~jnp.any(swarms.new) & (state.cursor == 0))
+    """Begin a phase if one has ended, and cluster the points that wait, once there is room for them."""
+    space, swarms, most = state.space, state.swarms, len(state.newcomers)
+    needed = state.exhausted | ((state.points_to_cluster > 0) & ~jnp.any(swarms.new) & (state.cursor == 0))
 
     def renewed(before: Any) -> Any:
-        census, owed, _, (size, origin) = before
-        census_key, draw_key = jax.random.split(key)
+        size_history, points_to_cluster, _, (size, origin) = before
+        size_key, draw_key = jax.random.split(key)
         living = jnp.sum(size, dtype=jnp.int32)
-        following = census.next_phase(census_key, jnp.sum(size > 0, dtype=jnp.int32), living)
-        census, owed = trees.where(state.exhausted, (following, following.total - living), (census, owed))
-        points, count = space.scatter(draw_key, lot, started=state.clusterings > 0), jnp.clip(owed, 0, lot)
+        following = size_history.next_phase(size_key, jnp.sum(size > 0, dtype=jnp.int32), living)
+        size_history, points_to_cluster = trees.where(
+            state.exhausted, (following, following.total - living), (size_history, points_to_cluster)
+        )
+        points, count = (
+            space.scatter(draw_key, most, started=state.clusterings > 0),
+            jnp.clip(points_to_cluster, 0, most),
+        )
         clusters = on_demand(needed, _cluster, points, space.percent(points), count)
-        return census, jnp.maximum(owed - lot, 0), clusters.points, admit(size, origin, clusters.sizes)
+        return (
+            size_history,
+            jnp.maximum(points_to_cluster - most, 0),
+            clusters.points,
+            admit(size, origin, clusters.sizes),
+        )
 
-    before = state.census, state.owed, state.newcomers, (swarms.size, swarms.origin)
-    census, owed, newcomers, (size, origin) = trees.apply_if(needed, renewed, before)
+    before = state.size_history, state.points_to_cluster, state.newcomers, (swarms.size, swarms.origin)
+    size_history, points_to_cluster, newcomers, (size, origin) = trees.apply_if(needed, renewed, before)
     return state._replace(
         swarms=swarms._replace(size=size, origin=origin),
         status=trees.where(size > swarms.size, Status.of_new(state.clusterings, len(size)), state.status),
         newcomers=newcomers,
-        census=census,
-        owed=owed,
+        size_history=size_history,
+        points_to_cluster=points_to_cluster,
         clusterings=state.clusterings + needed,
         exhausted=jnp.asarray(False),
     )

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynopt_jax.algorithms.clustering.swarms import Flock, Swarms, extent, one_hot, reaches, rows_of
+from dynopt_jax.algorithms.clustering.swarms import ParticleRows, Swarms, extent, one_hot, reaches, rows_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.detection import Sentries
+from dynopt_jax.parts.detection import ChangeResponse, Sentries
 from dynopt_jax.parts.draws import normal
 
 _STEP = 10  # particles for each swarm gained or lost
@@ -18,16 +18,16 @@ _CERTAIN = 3  # a change by so many swarms is always followed
 _FEWEST, _MOST = 10, 1000
 
 
-class Census(NamedTuple):
+class SizeHistory(NamedTuple):
     moments: Array  # (S + 1, 3), by the swarms at a phase's end: phases, and sums of totals and their squares
     swarms: Array  # (), at the end of the last phase; -1 in the first
     total: Array  # (), the particles with which this phase began
 
     @classmethod
-    def empty(cls, places: int) -> "Census":
+    def empty(cls, places: int) -> "SizeHistory":
         return cls(jnp.zeros((places + 1, 3), float), jnp.int32(-1), jnp.int32(0))
 
-    def next_phase(self, key: Array, swarms: Array, living: Array) -> "Census":
+    def next_phase(self, key: Array, swarms: Array, living: Array) -> "SizeHistory":
         """File the phase that ends with these swarms and particles, and draw the next one's `total`."""
         first = self.swarms < 0
         began = jnp.where(first, living, self.total).astype(float)
@@ -41,7 +41,7 @@ class Census(NamedTuple):
         wanted = mean + deviation * normal(draw_key) + jnp.where(follows, _STEP * gained, 0)
         wanted = jnp.clip(jnp.where(wanted > living, wanted, living + 2 * _STEP), _FEWEST, _MOST)
         moments = trees.where(jnp.arange(len(self.moments)) == swarms, filed[None], self.moments)
-        return Census(moments, swarms, jnp.ceil(wanted).astype(jnp.int32))
+        return SizeHistory(moments, swarms, jnp.ceil(wanted).astype(jnp.int32))
 
 
 LARGEST = 12  # particles in a swarm. The clusters of 100 random points have about 6
@@ -63,7 +63,7 @@ class Status(NamedTuple):
     stalls: Array
     stagnant: Array  # bool
     tries: Array  # those that its best particle has left after the swarm's move
-    leaping: Array  # bool, the try is kept whatever it gives
+    accepts_worse: Array  # bool, the try is kept whatever it gives
 
     @classmethod
     def of_new(cls, born: Array, places: int) -> "Status":
@@ -78,32 +78,33 @@ class Turn(NamedTuple):
     runner_up: tuple[Array, Array]  # (T, D) and (T,), their second-best points and scores
     place: Array  # ()
     rows: Array  # (T + K,)
-    particles: Flock  # (T + K, ...), after their moves
+    particles: ParticleRows  # (T + K, ...), after their moves
     last: Array  # () bool, the batch has all that is left of the swarm in `place`
 
 
 class State(NamedTuple):
     space: Space
     sentries: Sentries
-    flock: Flock
+    particles: ParticleRows
     swarms: Swarms
     status: Status
     newcomers: Array  # (N, D), the points of the last clustering
-    census: Census
+    size_history: SizeHistory
     turn: Turn
     cursor: Array  # (), the particles of the moving swarm that have had their turn
-    owed: Array  # (), random points that are yet to be clustered
+    points_to_cluster: Array  # (), random points that are yet to be clustered
     clusterings: Array  # (), so far
     exhausted: Array  # () bool, a phase has ended
-    responding: Array  # () bool, not every swarm has been evaluated since a change was answered
-    outdated: Array  # () bool, a change is yet to be answered
+    change: ChangeResponse
 
 
 def review(state: State, finished: Array) -> State:
     """If the swarm has `finished` its turn: find its leader and radius, and whether it sleeps or overlaps."""
     space, place = state.space, state.turn.place
     swarm, status = trees.take((state.swarms, state.status), place)
-    points, scores = trees.take((state.flock.personal_best, state.flock.score), rows_of(place, LARGEST))
+    points, scores = trees.take(
+        (state.particles.personal_best, state.particles.score), rows_of(place, LARGEST)
+    )
     present = jnp.arange(LARGEST) < swarm.size
     scores = jnp.where(present, scores, jnp.inf)
     leader, score = trees.take((points, scores), jnp.argmin(scores))
@@ -118,7 +119,7 @@ def review(state: State, finished: Array) -> State:
         stalls=jnp.where(shrunk | status.stagnant, 0, status.stalls + 1),
         stagnant=status.stagnant & ~asleep,
         tries=jnp.where(status.stagnant, 1, jnp.int32(_TRIES)),
-        leaping=status.stagnant,
+        accepts_worse=status.stagnant,
     )
     status = trees.where(moved, after_move, status._replace(stale=moved))
     swarm = Swarms(
@@ -137,11 +138,11 @@ def review(state: State, finished: Array) -> State:
 
 
 def _part(state: State, swarm: Swarms, condition: Array) -> State:
-    """If the `swarm` that has just moved overlaps another that has, remove the worse and rouse the better."""
+    """If the `swarm` that has just moved overlaps another that has, remove the worse and wake the better."""
     space, swarms, status, place = state.space, state.swarms, state.status, state.turn.place
     other, near = swarms.overlap_candidate(space, swarms.leader, place, swarms.alive & ~status.due)
     rival = trees.take(swarms, other)
-    own, theirs = (trees.take(state.flock.position, rows_of(which, LARGEST)) for which in (place, other))
+    own, theirs = (trees.take(state.particles.position, rows_of(which, LARGEST)) for which in (place, other))
     overlap = condition & near & reaches(space, own, swarm.size, rival, 0)
     overlap &= reaches(space, theirs, rival.size, swarm, 0)
     pair = trees.where(swarm.score < rival.score, (place, other), (other, place))
@@ -160,7 +161,7 @@ def close(state: State) -> State:
     awake = swarms.alive & ~status.asleep
     wide = swarms.radius >= jnp.maximum(_mean(swarms.radius, awake), small)
     stagnant = awake & (status.stalls > jnp.where(wide, 1, _PATIENCE) * swarms.size)
-    exhausted = (_mean(swarms.radius, awake & ~stagnant) < small) & (state.owed == 0)
+    exhausted = (_mean(swarms.radius, awake & ~stagnant) < small) & (state.points_to_cluster == 0)
     status = status._replace(due=swarms.alive, stagnant=stagnant, asleep=status.asleep & ~exhausted)
     return state._replace(status=status, exhausted=exhausted)
 

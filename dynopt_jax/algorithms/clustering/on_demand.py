@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from benchmarks_jax.shared.sharding import varying
 
@@ -81,12 +81,19 @@ def _shapes_for_runs(*operands: Any, axes: Any, runs: int, traced: ClosedJaxpr) 
     return [core.unmapped_aval(runs, 0, result) for result in results]
 
 
+def _differentiated(plain: Callable[..., Any], primals: Any, tangents: Any, **parameters: Any) -> Any:
+    """Derivatives are those of the `plain` branch, which all runs then take together."""
+    function = functools.partial(plain, **parameters)
+    return jax.jvp(function, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+
+
 _on_demand = Primitive("on_demand")
 _on_demand.multiple_results = True
 _on_demand.def_impl(_one_run)
 _on_demand.def_abstract_eval(lambda *operands, traced: traced.out_avals)
 mlir.register_lowering(_on_demand, mlir.lower_fun(_one_run, multiple_results=True))
 batching.primitive_batchers[_on_demand] = _batched
+ad.primitive_jvps[_on_demand] = functools.partial(_differentiated, _one_run)
 
 _for_runs = Primitive("on_demand_for_runs")
 _for_runs.multiple_results = True
@@ -95,3 +102,4 @@ _for_runs.def_abstract_eval(_shapes_for_runs)
 mlir.register_lowering(_for_runs, mlir.lower_fun(_together, multiple_results=True))
 mlir.register_lowering(_for_runs, mlir.lower_fun(_in_turn, multiple_results=True), platform="cpu")
 batching.primitive_batchers[_for_runs] = _batched_again
+ad.primitive_jvps[_for_runs] = functools.partial(_differentiated, _together)

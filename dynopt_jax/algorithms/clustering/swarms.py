@@ -10,7 +10,7 @@ from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 
 
-class Flock(NamedTuple):
+class ParticleRows(NamedTuple):
     """Particles. A step reads and writes only a few rows, so its cost does not grow with their number."""
 
     position: Array  # (N, D)
@@ -19,7 +19,7 @@ class Flock(NamedTuple):
     score: Array  # (N,), the personal best's; +inf for a particle that knows nothing of this environment
 
     @classmethod
-    def at(cls, position: Array, velocity: Array) -> "Flock":
+    def at(cls, position: Array, velocity: Array) -> "ParticleRows":
         return cls(position, velocity, position, jnp.full(len(position), jnp.inf, float))
 
 

@@ -7,12 +7,11 @@ from jax import Array
 from benchmarks_jax.options.fields import NonNegative, Share, Size, SizeOrZero
 from dynopt_jax.algorithms.differential.competing_populations import RESPONSE, CompetingPopulations, State
 from dynopt_jax.algorithms.differential.operators import best_2_bin
-from dynopt_jax.algorithms.differential.population_stats import Standings, gain_of
+from dynopt_jax.algorithms.differential.population_stats import PopulationStats, gain_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.draws import normal
-from dynopt_jax.parts.exclusion import exclusion_radius
-from dynopt_jax.parts.segments import segments
+from dynopt_jax.parts.niching import exclusion_radius
 
 
 class CDE(CompetingPopulations):
@@ -57,36 +56,42 @@ class CDE(CompetingPopulations):
         default = exclusion_radius(self.populations, state.space.dimension)
         return default if self.exclusion_radius is None else self.exclusion_radius
 
-    def regroup(self, state: State, before: Standings, beaten: Array) -> tuple[Standings, Array, bool]:
-        standings = state.standings._replace(performance=state.standings.promise).restart(beaten)
-        return standings, (state.suspect + 1) % self.populations, True
+    def regroup(
+        self, state: State, before: PopulationStats, beaten: Array
+    ) -> tuple[PopulationStats, Array, bool]:
+        stats = state.stats._replace(performance=state.stats.log_performance).restart(beaten)
+        return stats, (state.exclusion_candidate + 1) % self.populations, True
 
     def propose(self, key: Array, state: State) -> Batch:
         key, brownian_key = jax.random.split(key)
-        space, standings = state.space, state.standings
-        steps = self.brownian_step * space.scaled(normal(brownian_key, standings.leader.shape))
-        tries = Batch.of(space.clip(standings.leader + steps), active=(state.pause > 0) & ~standings.fresh)
+        space, stats = state.space, state.stats
+        steps = self.brownian_step * space.scaled(normal(brownian_key, stats.leader.shape))
+        tries = Batch.of(
+            space.clip(stats.leader + steps), active=(state.brownian_steps_left > 0) & ~stats.fresh
+        )
         return Batch.join(super().propose(key, state), tries)
 
     def update(self, state: State, feedback: Feedback) -> State:
-        (trials, tries), before = segments(feedback, self.population_size), state.standings
+        (trials, tries), before = feedback.split(self.population_size, -1), state.stats
         chosen, served = jnp.arange(self.populations, dtype=jnp.int32) == before.next, trials.evaluated[0]
-        ended = served & before.closing & jnp.any(chosen & ~before.fresh & (before.owed < RESPONSE))
+        ended = (
+            served & before.closing & jnp.any(chosen & ~before.fresh & (before.guaranteed_turns < RESPONSE))
+        )
         state = super().update(state, trials)
-        standings = state.standings
-        gain = jnp.where(ended & ~chosen & ~jnp.any(before.owed > 0), 0, standings.gain)
+        stats = state.stats
+        gain = jnp.where(ended & ~chosen & ~jnp.any(before.guaranteed_turns > 0), 0, stats.gain)
 
         worst = jnp.arange(self.population_size)[None] == jnp.argmax(state.scores, axis=1)[:, None]
         tried = tries.points[:, None], tries.score[:, None]
         members, scores = trees.where(worst & (tried[1] < state.scores), tried, (state.members, state.scores))
         leader, score = trees.where(
-            tries.score < standings.score, (tries.points, tries.score), (standings.leader, standings.score)
+            tries.score < stats.score, (tries.points, tries.score), (stats.leader, stats.score)
         )
         return state._replace(
             members=members,
             scores=scores,
-            standings=standings._replace(
-                leader=leader, score=score, gain=gain + gain_of(standings.score, score)
+            stats=stats._replace(leader=leader, score=score, gain=gain + gain_of(stats.score, score)),
+            brownian_steps_left=jnp.where(
+                ended, self.brownian_tries, jnp.maximum(state.brownian_steps_left - 1, 0)
             ),
-            pause=jnp.where(ended, self.brownian_tries, jnp.maximum(state.pause - 1, 0)),
         )

@@ -1,4 +1,4 @@
-"""The frame of differential evolution in populations of which only the most promising evolves."""
+"""The base of differential evolution in populations of which only the most promising evolves."""
 
 from typing import NamedTuple
 
@@ -9,12 +9,11 @@ from jax.typing import ArrayLike
 
 from benchmarks_jax.options.fields import NonNegative, Size
 from dynopt_jax.algorithms.differential.operators import PARTNERS
-from dynopt_jax.algorithms.differential.population_stats import Standings, gain_of
+from dynopt_jax.algorithms.differential.population_stats import PopulationStats, gain_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import DetectingAlgorithm, Sentries
-from dynopt_jax.parts.rivalry import nearest_rival
-from dynopt_jax.parts.segments import segments
+from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm, Sentries
+from dynopt_jax.parts.niching import nearest_rival
 
 RESPONSE = 3  # the turns of each population after a change: one to be evaluated, and two generations
 
@@ -24,12 +23,12 @@ class State(NamedTuple):
     sentries: Sentries
     members: Array  # (P, N, D)
     scores: Array  # (P, N)
-    standings: Standings
-    pause: Array  # () int32, the steps that the algorithm keeps for itself before the next turn
-    suspect: Array  # () int32, the population whose nearest rival was last looked for
+    stats: PopulationStats
+    brownian_steps_left: Array  # () int32, the steps that the algorithm keeps for itself before the next turn
+    exclusion_candidate: Array  # () int32, the population whose nearest rival was last looked for
     pair: Array  # (2,) int32, those two, the better first
     testing: Array  # () bool, this step evaluates the point between them
-    outdated: Array  # () bool, a change has yet to be answered
+    pending: Array  # () bool, a change waits for its answer
     started: Array  # () bool, false until the start region has been sampled
 
 
@@ -76,8 +75,8 @@ class CompetingPopulations(DetectingAlgorithm):
         raise NotImplementedError
 
     def regroup(
-        self, state: State, before: Standings, beaten: Array
-    ) -> tuple[Standings, Array, Array | bool]:
+        self, state: State, before: PopulationStats, beaten: Array
+    ) -> tuple[PopulationStats, Array, Array | bool]:
         """The standings once the `beaten` (P,) have given way, the next suspect, and whether to test it."""
         raise NotImplementedError
 
@@ -89,65 +88,68 @@ class CompetingPopulations(DetectingAlgorithm):
             sentries=self.post_sentries(key, space),
             members=jnp.repeat(leader[:, None], self.population_size, axis=1),
             scores=jnp.full((len(alive), self.population_size), jnp.inf, float),
-            standings=Standings(alive, leader, zero + jnp.inf, zero, zero, zero, _response(alive), alive),
-            pause=jnp.int32(0),
-            suspect=jnp.int32(0),
+            stats=PopulationStats(alive, leader, zero + jnp.inf, zero, zero, zero, _response(alive), alive),
+            brownian_steps_left=jnp.int32(0),
+            exclusion_candidate=jnp.int32(0),
             pair=jnp.zeros(2, jnp.int32),
             testing=no,
-            outdated=no,
+            pending=no,
             started=no,
         )
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
-        midpoint = jnp.mean(trees.take(state.standings.leader, state.pair), axis=0, keepdims=True)
+        midpoint = jnp.mean(trees.take(state.stats.leader, state.pair), axis=0, keepdims=True)
         batch = Batch.join(
             self.propose(key, state), Batch.of(state.space.clip(midpoint), active=state.testing)
         )
-        due = state.standings.closing & (state.pause == 0)
+        due = state.stats.closing & (state.brownian_steps_left == 0)
         return self.with_sentries(batch, state.sentries, due=due), state
 
     def tell(self, state: State, feedback: Feedback) -> State:
         sentries, feedback = self.check_sentries(state.sentries, feedback)
-        proposed, midpoint = segments(feedback, len(feedback.points) - 1)
-        before, outdated = state.standings, state.outdated | feedback.changed
+        proposed, midpoint = feedback.split(-1, 1)
+        before, comparable = state.stats, ~(state.pending | feedback.changed)
         no_valley = midpoint.score[0] <= trees.take(before.score, state.pair[1])
-        beaten = state.testing & ~outdated & no_valley & (jnp.arange(len(before.score)) == state.pair[1])
+        beaten = state.testing & comparable & no_valley & (jnp.arange(len(before.score)) == state.pair[1])
 
         state = self.update(state, proposed)
-        standings, suspect, due = self.regroup(state, before, beaten)
-        radius = self.radius(state._replace(standings=standings))
-        rival, close = nearest_rival(state.space, standings.leader, standings.score, suspect, radius)
-        pair, most = jnp.stack([suspect, rival]), jnp.max(standings.owed)
-        own, other = trees.take(standings.score, pair)
+        stats, exclusion_candidate, due = self.regroup(state, before, beaten)
+        radius = self.radius(state._replace(stats=stats))
+        rival, close = nearest_rival(state.space, stats.leader, stats.score, exclusion_candidate, radius)
+        pair, most = jnp.stack([exclusion_candidate, rival]), jnp.max(stats.guaranteed_turns)
+        own, other = trees.take(stats.score, pair)
 
-        respond = outdated & (most < RESPONSE - 1)
+        change = ChangeResponse(state.pending, under_way=most >= RESPONSE - 1)
+        change, respond = change.after(feedback.changed, round_ended=False)
         return state._replace(
             sentries=sentries,
-            standings=standings._replace(owed=jnp.where(respond, _response(standings.alive), standings.owed)),
-            pause=jnp.where(respond, 0, state.pause),
-            suspect=suspect,
+            stats=stats._replace(
+                guaranteed_turns=jnp.where(respond, _response(stats.alive), stats.guaranteed_turns)
+            ),
+            brownian_steps_left=jnp.where(respond, 0, state.brownian_steps_left),
+            exclusion_candidate=exclusion_candidate,
             pair=jnp.where(own < other, pair, pair[::-1]),
-            testing=due & close & ~outdated & (most < RESPONSE),
-            outdated=outdated & ~respond,
+            testing=due & close & comparable & (most < RESPONSE),
+            pending=change.pending,
             started=state.started | (most < RESPONSE),
         )
 
     def propose(self, key: Array, state: State) -> Batch:
         """The turn of the next population."""
         key, restart_key = jax.random.split(key)
-        members, scores, own = trees.take(
-            (state.members, state.scores, state.standings), state.standings.next
-        )
-        refresh = (own.owed == RESPONSE) & ~own.fresh
+        members, scores, own = trees.take((state.members, state.scores, state.stats), state.stats.next)
+        refresh = (own.guaranteed_turns == RESPONSE) & ~own.fresh
         points = jnp.where(refresh, members, self.generation(key, state.space, members, scores, own.leader))
         scattered = state.space.scatter(restart_key, self.population_size, started=state.started)
-        return Batch.of(jnp.where(own.fresh, scattered, points), active=state.pause == 0, upkeep=refresh)
+        return Batch.of(
+            jnp.where(own.fresh, scattered, points), active=state.brownian_steps_left == 0, upkeep=refresh
+        )
 
     def update(self, state: State, feedback: Feedback) -> State:
         """`tell` for the slots of `propose`."""
-        chosen, served = state.standings.next, feedback.evaluated[0]
-        members, scores, own = trees.take((state.members, state.scores, state.standings), chosen)
-        evolved = ~own.fresh & (own.owed < RESPONSE)
+        chosen, served = state.stats.next, feedback.evaluated[0]
+        members, scores, own = trees.take((state.members, state.scores, state.stats), chosen)
+        evolved = ~own.fresh & (own.guaranteed_turns < RESPONSE)
         kept = ~evolved | (feedback.score < scores) | (self.replaced(scores) & feedback.evaluated)
         population = trees.where(kept, (feedback.points, feedback.score), (members, scores))
         leader, score = trees.take(population, jnp.argmin(population[1]))
@@ -156,15 +158,15 @@ class CompetingPopulations(DetectingAlgorithm):
             score=score,
             gain=jnp.where(evolved, gain_of(own.score, score), 0),
             failures=jnp.where(evolved & (score >= own.score), own.failures + 1, 0),
-            owed=jnp.maximum(own.owed - 1, 0),
+            guaranteed_turns=jnp.maximum(own.guaranteed_turns - 1, 0),
             fresh=jnp.isinf(score),
         )
         members, scores = trees.put(
             (state.members, state.scores), chosen[None], trees.repeat(population, 1), served
         )
         mine = served & (jnp.arange(len(scores), dtype=jnp.int32) == chosen)
-        standings = trees.where(mine, trees.repeat(own, 1), state.standings)
-        return state._replace(members=members, scores=scores, standings=standings)
+        stats = trees.where(mine, trees.repeat(own, 1), state.stats)
+        return state._replace(members=members, scores=scores, stats=stats)
 
 
 def _response(alive: Array) -> Array:

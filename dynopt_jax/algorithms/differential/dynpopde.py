@@ -7,11 +7,11 @@ from jax import Array
 from benchmarks_jax.options.fields import Size, SizeOrZero, TwoOrMore
 from dynopt_jax.algorithms.differential.competing_populations import RESPONSE, CompetingPopulations, State
 from dynopt_jax.algorithms.differential.operators import best_2_bin
-from dynopt_jax.algorithms.differential.population_stats import Standings
+from dynopt_jax.algorithms.differential.population_stats import PopulationStats
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 from dynopt_jax.parts.draws import normal
-from dynopt_jax.parts.exclusion import exclusion_radius
+from dynopt_jax.parts.niching import exclusion_radius
 from dynopt_jax.parts.pools import PoolAlgorithm
 from dynopt_jax.parts.population import ranks
 
@@ -43,7 +43,7 @@ class DynPopDE(CompetingPopulations, PoolAlgorithm):
     """
 
     name = "dynpopde"
-    pool_option, pool_sizes = "max_populations", (36, 72, 192, 576)
+    pool_option = "max_populations"
 
     population_size: Size = 8
     brownian_members: SizeOrZero = 2
@@ -68,26 +68,35 @@ class DynPopDE(CompetingPopulations, PoolAlgorithm):
         return ranks(scores) >= self.population_size - self.brownian_members
 
     def radius(self, state: State) -> Array:
-        return exclusion_radius(jnp.sum(state.standings.alive, dtype=jnp.int32), state.space.dimension)
+        return exclusion_radius(jnp.sum(state.stats.alive, dtype=jnp.int32), state.space.dimension)
 
-    def regroup(self, state: State, before: Standings, beaten: Array) -> tuple[Standings, Array, Array]:
-        standings, places, chosen = state.standings, jnp.arange(self.pool_size, dtype=jnp.int32), before.next
-        gaining, (fresh, owed) = standings.gain > 0, trees.take((before.fresh, before.owed), chosen)
-        standings = standings.remove(beaten & gaining).restart(beaten & ~gaining)
+    def regroup(
+        self, state: State, before: PopulationStats, beaten: Array
+    ) -> tuple[PopulationStats, Array, Array]:
+        stats, places, chosen = state.stats, jnp.arange(self.pool_size, dtype=jnp.int32), before.next
+        gaining, (fresh, guaranteed_turns) = (
+            stats.gain > 0,
+            trees.take((before.fresh, before.guaranteed_turns), chosen),
+        )
+        stats = stats.remove(beaten & gaining).restart(beaten & ~gaining)
         stagnant = (
-            ~fresh & (owed < RESPONSE) & ~jnp.any(beaten | (standings.alive & gaining) | (standings.owed > 0))
+            ~fresh
+            & (guaranteed_turns < RESPONSE)
+            & ~jnp.any(beaten | (stats.alive & gaining) | (stats.guaranteed_turns > 0))
         )
         # The worst place is an empty one, if there is any, or that of a population with no usable point.
-        standings = standings.restart(stagnant & (places == jnp.argmax(standings.score)), turns=2)
+        stats = stats.restart(stagnant & (places == jnp.argmax(stats.score)), turns=2)
 
-        upset = stagnant | jnp.any(beaten)
-        standings = standings._replace(
-            gain=jnp.where(upset, 0, standings.gain), failures=standings.failures + upset
+        count_changed = stagnant | jnp.any(beaten)
+        stats = stats._replace(
+            gain=jnp.where(count_changed, 0, stats.gain), failures=stats.failures + count_changed
         )
-        current = standings.promise - jnp.log(jnp.maximum(standings.failures, 1))
-        performance = jnp.where(upset | (owed > 0) | (places == chosen), current, standings.performance)
-        return standings._replace(performance=performance), chosen, jnp.any(gaining & (places == chosen))
+        current = stats.log_performance - jnp.log(jnp.maximum(stats.failures, 1))
+        performance = jnp.where(
+            count_changed | (guaranteed_turns > 0) | (places == chosen), current, stats.performance
+        )
+        return stats._replace(performance=performance), chosen, jnp.any(gaining & (places == chosen))
 
     def diagnostics(self, state: State) -> dict[str, Array]:
-        count = jnp.sum(state.standings.alive, dtype=jnp.int32)
+        count = jnp.sum(state.stats.alive, dtype=jnp.int32)
         return {"populations": count, "pool_full": count == self.pool_size}

@@ -7,14 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks_jax.options.fields import NonNegative, Share, Size, TwoOrMore
-from dynopt_jax.algorithms.fish.swarms import Moves, Pool, School, learn, spread, swim
+from dynopt_jax.algorithms.fish.swarms import Moves, School, SwarmStats, learn, spread, swim
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import Sentries
-from dynopt_jax.parts.exclusion import exclusion_radius
+from dynopt_jax.parts.detection import ChangeResponse, Sentries
+from dynopt_jax.parts.niching import exclusion_radius, nearest_rival
 from dynopt_jax.parts.pools import PoolAlgorithm
-from dynopt_jax.parts.rivalry import nearest_rival
-from dynopt_jax.parts.segments import segments
 
 _EXPECTED_PEAKS = 10
 _TRAIL = 10  # the turns over which a leader's move is measured
@@ -25,15 +23,14 @@ class State(NamedTuple):
     sentries: Sentries
     schools: School  # (P, ...)
     trails: Array  # (P, 10, D), each leader after its last turns, as a ring
-    pool: Pool
+    pool: SwarmStats
     newest: Array  # () int32, the place of the swarm that was added last
     chosen: Array  # () int32, that of the swarm in this step's batch
     move: Array  # () int32, how many moves of its turn it has made
     centroid: School  # (1, ...), from its last move of following
     shrink: Array  # (), the factor for its visual, should the turn end: `tell` gets no key
     shift: Array  # (), as estimated at the last change
-    responding: Array  # () bool, a change began this round
-    outdated: Array  # () bool, a change has yet to be answered
+    change: ChangeResponse
     started: Array  # () bool, false until the start region has been sampled
 
 
@@ -70,7 +67,7 @@ class MNAFSA(PoolAlgorithm):
     """
 
     name = "mnafsa"
-    pool_option, pool_sizes = "max_swarms", (36, 72, 192, 576)
+    pool_option = "max_swarms"
 
     swarm_size: TwoOrMore = 10
     tries: Size = 2
@@ -89,15 +86,14 @@ class MNAFSA(PoolAlgorithm):
             sentries=self.post_sentries(key, space),
             schools=trees.repeat(trees.repeat(fish, self.swarm_size), self.pool_size),
             trails=trees.repeat(trees.repeat(space.lower, _TRAIL), self.pool_size),
-            pool=Pool.empty(self.pool_size, space).restart(first)._replace(due=first),
+            pool=SwarmStats.empty(self.pool_size, space).restart(first)._replace(due=first),
             newest=zero,
             chosen=zero,
             move=zero,
             centroid=trees.repeat(fish, 1),
             shrink=one,
             shift=one,
-            responding=no,
-            outdated=no,
+            change=ChangeResponse.idle(),
             started=no,
         )
 
@@ -126,22 +122,20 @@ class MNAFSA(PoolAlgorithm):
 
     def tell(self, state: State, feedback: Feedback) -> State:
         sentries, feedback = self.check_sentries(state.sentries, feedback)
-        state = self._learn(state, *segments(feedback, self.swarm_size))
-        closed, outdated = ~jnp.any(state.pool.due), state.outdated | feedback.changed
-        state = trees.where(closed, self._next_round(state, ~outdated), state)
-        respond, shift = outdated & ~state.responding, state.pool.shift(state.space)
+        state = self._learn(state, *feedback.split(self.swarm_size, -1))
+        closed, comparable = ~jnp.any(state.pool.due), ~(state.change.pending | feedback.changed)
+        state = trees.where(closed, self._next_round(state, comparable), state)
+        (change, respond), shift = state.change.after(feedback.changed, closed), state.pool.shift(state.space)
         woken = state._replace(
             pool=state.pool.wake(self.visual_factor * shift), move=jnp.int32(0), shift=shift
         )
-        return trees.where(respond, woken, state)._replace(
-            sentries=sentries, responding=state.responding | respond, outdated=outdated & ~respond
-        )
+        return trees.where(respond, woken, state)._replace(sentries=sentries, change=change)
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         count = jnp.sum(state.pool.alive, dtype=jnp.int32)
         return {"swarms": count, "pool_full": count == self.pool_size}
 
-    def _moves(self, own: Pool, move: Array) -> Moves:
+    def _moves(self, own: SwarmStats, move: Array) -> Moves:
         ready = ~own.fresh & ~own.stale
         return Moves(ready & (move < self.tries), ready & (move == self.tries), ready & (move > self.tries))
 
@@ -191,6 +185,4 @@ class MNAFSA(PoolAlgorithm):
         needed, place = jnp.all(pool.converged | ~pool.awake), jnp.argmax(pool.score).astype(jnp.int32)
         pool = pool.restart(needed & (places == place))
         newest = jnp.where(needed, place, state.newest)
-        return state._replace(
-            pool=pool._replace(due=pool.awake), newest=newest, responding=jnp.asarray(False)
-        )
+        return state._replace(pool=pool._replace(due=pool.awake), newest=newest)

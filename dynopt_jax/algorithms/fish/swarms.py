@@ -69,7 +69,7 @@ def learn(school: School, moves: Moves, fish: Feedback, centroid: School) -> Sch
 FIRST_VISUAL = 25.0
 
 
-class Pool(NamedTuple):
+class SwarmStats(NamedTuple):
     """P places. An empty one has the score +inf."""
 
     alive: Array  # (P,) bool
@@ -87,7 +87,7 @@ class Pool(NamedTuple):
     due: Array  # (P,) bool, it has yet to take its turn of this round
 
     @classmethod
-    def empty(cls, places: int, space: Space) -> "Pool":
+    def empty(cls, places: int, space: Space) -> "SwarmStats":
         no, points = jnp.zeros(places, bool), jnp.broadcast_to(space.lower, (places, space.dimension))
         score, visual = jnp.full(places, jnp.inf, float), jnp.full(places, FIRST_VISUAL, float)
         return cls(
@@ -98,7 +98,7 @@ class Pool(NamedTuple):
     def awake(self) -> Array:
         return self.alive & (~self.compact | (jnp.arange(len(self.alive)) == jnp.argmin(self.score)))
 
-    def restart(self, places: Array) -> "Pool":
+    def restart(self, places: Array) -> "SwarmStats":
         """Put new swarms in these places (P,)."""
         return self._replace(
             alive=self.alive | places,
@@ -117,7 +117,7 @@ class Pool(NamedTuple):
         longest = jnp.max(jnp.where(self.anchored, space.distance(self.leader, self.anchor), 0))
         return jnp.where(longest > 0, longest, 1)
 
-    def wake(self, visual: Array) -> "Pool":
+    def wake(self, visual: Array) -> "SwarmStats":
         """The pool after a change. A swarm that is still exploring keeps a wider `visual` of its own."""
         return self._replace(
             visual=jnp.where(self.tracking, visual, jnp.maximum(self.visual, visual)),

@@ -1,4 +1,4 @@
-"""The frame of the repair methods: search points that are scored by feasible points near them."""
+"""The base of the repair methods: search points that are scored by feasible points near them."""
 
 from typing import Annotated, Any
 
@@ -13,7 +13,7 @@ from dynopt_jax.algorithms.genetic.repair_state import RepairState, Round, Score
 from dynopt_jax.algorithms.genetic.repairs import Repairs
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import DetectingAlgorithm
+from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm
 
 
 class RepairAlgorithm(DetectingAlgorithm):
@@ -85,7 +85,7 @@ class RepairAlgorithm(DetectingAlgorithm):
             reference_of=jnp.zeros(self.population, jnp.int32),
             adopted=jnp.zeros(self.population, bool),
             evaluations=jnp.int32(0),
-            stale=jnp.asarray(False),
+            pending=jnp.asarray(False),
             own=self._first_own(),
             sentries=self.post_sentries(sentry_key, space),
         )
@@ -109,17 +109,21 @@ class RepairAlgorithm(DetectingAlgorithm):
 
     def tell(self, state: RepairState, feedback: Feedback) -> RepairState:
         sentries, feedback = self.check_sentries(state.sentries, feedback)
-        state = state._replace(sentries=sentries, stale=state.stale | feedback.changed)
-        if not state.space.constraints:
-            return self._finish(state, feedback)
         evaluating = ~state.repairs.querying
+        # Every round is finished, and an answer ends in a generation, so that the search goes on.
+        change, respond = ChangeResponse(state.pending, under_way=jnp.asarray(True)).after(
+            feedback.changed, evaluating & state.during(Round.BREED, Round.REVIEW, Round.IMPROVE)
+        )
+        state = state._replace(sentries=sentries, pending=change.pending)
+        if not state.space.constraints:
+            return self._finish(state, feedback, respond)
         repairs = state.repairs.answered(
             feedback,
             limit=jnp.where(state.during(Round.IMPROVE), 1, self.tries),
             fall_back=state.during(Round.RESCORE, Round.BREED),
         )
         state = state._replace(repairs=repairs)
-        return trees.apply_if(evaluating, lambda old: self._finish(old, feedback), state)
+        return trees.apply_if(evaluating, lambda old: self._finish(old, feedback, respond), state)
 
     def _plan(self, key: Array, state: RepairState) -> RepairState:
         """Set up the slots of a round. In a round for the reference points, these take the first slots."""
@@ -152,7 +156,7 @@ class RepairAlgorithm(DetectingAlgorithm):
         adopted = ~repaired | (adoption < self.replacement_rate)
         return state._replace(repairs=repairs, reference_of=reference_of, adopted=adopted, own=own)
 
-    def _finish(self, state: RepairState, feedback: Feedback) -> RepairState:
+    def _finish(self, state: RepairState, feedback: Feedback, respond: Array) -> RepairState:
         """Take in a round's values."""
         searching, evaluated = state.during(Round.RESCORE, Round.BREED), feedback.evaluated
         scored = Scored(trees.where(state.adopted, feedback.points, state.repairs.targets), feedback.score)
@@ -172,4 +176,4 @@ class RepairAlgorithm(DetectingAlgorithm):
             evaluations=state.evaluations + jnp.sum(searching & evaluated, dtype=jnp.int32),
         )
         state = state._replace(own=trees.where(searching, self._scored(state), state.own))
-        return state.next_round(self.reference_period)
+        return state.next_round(self.reference_period, respond)

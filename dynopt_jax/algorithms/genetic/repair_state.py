@@ -44,22 +44,21 @@ class RepairState(NamedTuple):
     reference_of: Array  # (N,) int32, the reference point that each slot competes with
     adopted: Array  # (N,) bool, the slots whose evaluated point replaces the search point
     evaluations: Array  # () int32, of search points since the reference points were last bred
-    stale: Array  # () bool, a change waits for its response
+    pending: Array  # () bool, a change waits for its answer
     own: Any  # whatever else the algorithm keeps
     sentries: Sentries
 
     def during(self, *rounds: Round) -> Array:
         return functools.reduce(operator.or_, (self.round == int(one) for one in rounds))
 
-    def next_round(self, reference_period: int) -> "RepairState":
-        """A response always ends in a generation, so that the search goes on at any period."""
+    def next_round(self, reference_period: int, respond: Array) -> "RepairState":
         due = self.during(Round.BREED) & (self.evaluations >= reference_period)
         checked = self.during(Round.START, Round.RESPOND)
         rules = (  # the first that holds decides
             (checked & ~jnp.all(scoring.is_feasible(self.references.score)), Round.REDRAW),
             (checked | self.during(Round.REDRAW), Round.RESCORE),
             (self.during(Round.RESCORE), Round.BREED),
-            (self.stale, Round.RESPOND),
+            (respond, Round.RESPOND),
             (due, Round.REVIEW if self.space.changes == "hidden" else Round.IMPROVE),
             (self.during(Round.REVIEW), Round.IMPROVE),
         )
@@ -70,5 +69,4 @@ class RepairState(NamedTuple):
             round=following,
             repairs=self.repairs._replace(tried=jnp.int32(0)),
             evaluations=jnp.where(following == int(Round.IMPROVE), 0, self.evaluations),
-            stale=self.stale & (following != int(Round.RESPOND)),
         )

@@ -3,16 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import NonNegative
-from dynopt_jax.algorithms.multi_swarm.frame import MultiSwarm, State
-from dynopt_jax.algorithms.multi_swarm.pool import Swarm, around
-from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.draws import uniform_signed
-from dynopt_jax.parts.exclusion import exclusion_radius
-from dynopt_jax.parts.particles import Particles
+import dynopt_jax as dj
+from dynopt_jax import parts
 
 
-class AmQSO(MultiSwarm):
+class AmQSO(parts.FinderTrackerAlgorithm):
     """AmQSO: mQSO that finds the number M of swarms by itself.
 
     One swarm is free. Once its particles span less than `r = 50 / M^(1/D)` percent of the box in every
@@ -40,20 +35,18 @@ class AmQSO(MultiSwarm):
 
     name = "amqso"
 
-    cloud_factor: NonNegative = 1.0
+    cloud_factor: parts.NonNegative = 1.0
 
-    def radius(self, state: State) -> Array:
-        return exclusion_radius(state.pool.occupied + 1, state.space.dimension)
+    def exclusion_radius(self, state: parts.FinderTrackerState) -> Array:
+        return parts.exclusion_radius(state.pool.count + 1, state.space.dimension)
 
-    def spread(self, key: Array, tracker: Swarm, shift: Array, space: Space) -> Particles:
-        offsets = self.cloud_factor * shift * uniform_signed(key, tracker.position.shape)
-        return Particles(around(space, tracker.leader, offsets), tracker.velocity)
+    def after_change(self, key: Array, tracker: parts.Swarm, shift: Array, space: dj.Space) -> parts.Swarm:
+        cloud = parts.in_cube(key, space, tracker.leader, self.cloud_factor * shift, self.swarm_size)
+        return tracker._replace(position=cloud)
 
-    def found(self, state: State, before: Swarm, turn: Array) -> State:
-        space, pool, free, radius = state.space, state.pool, state.explorer, self.radius(state)
-        rivals = turn & pool.near(space, free.leader[None], radius)[0]
+    def after_finder(self, state: parts.FinderTrackerState) -> parts.Finding:
+        pool, free, radius = state.pool, state.finder, self.exclusion_radius(state)
+        rivals = pool.near(state.space, free.leader, radius)
         beaten = jnp.any(rivals & (pool.swarms.score <= free.score))
-        span = space.percent(jnp.max(free.position, axis=0) - jnp.min(free.position, axis=0))
-        converged = turn & ~beaten & jnp.all(span < radius)
-        pool = pool.remove(rivals & ~beaten).add(free, converged)
-        return state._replace(pool=pool, restart=state.restart | beaten | converged)
+        converged = ~beaten & (free.span(state.space) < radius)
+        return parts.Finding(restart=beaten | converged, remove=rivals & ~beaten, add=converged, tracker=free)

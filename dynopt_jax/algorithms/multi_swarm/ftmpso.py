@@ -6,15 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import NonNegative, Share, SizeOrZero, TwoOrMore
-from dynopt_jax.algorithms.multi_swarm.frame import MultiSwarm, State
-from dynopt_jax.algorithms.multi_swarm.pool import Pool, Swarm, around, fittest
-from dynopt_jax.core import trees
-from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.draws import uniform_signed
-from dynopt_jax.parts.exclusion import exclusion_radius
-from dynopt_jax.parts.particles import Particles
-from dynopt_jax.parts.segments import segments
+import dynopt_jax as dj
+from dynopt_jax import parts
 
 _TRIES_PER_STEP = 5
 
@@ -25,7 +18,7 @@ class Own(NamedTuple):
     reach: Array  # (), the share of the exploiter's cloud that is left
 
 
-class FTMPSO(MultiSwarm):
+class FTMPSO(parts.FinderTrackerAlgorithm):
     """FTMPSO: a finder swarm locates peaks, trackers follow them, and an exploiter polishes the best.
 
     The finder restarts when its leader g comes within `r = 50 / M^(1/D)` of one of the M trackers'. When its
@@ -59,13 +52,13 @@ class FTMPSO(MultiSwarm):
 
     name = "ftmpso"
 
-    finder_size: TwoOrMore = 10
-    convergence_radius: NonNegative = 1.0
-    sleep_velocity: NonNegative = 0.4
-    cloud_factor: NonNegative = 0.5
-    exploiter_tries: SizeOrZero = 20
-    exploiter_cloud_factor: NonNegative = 0.2
-    min_shrink: Share = 0.8
+    finder_size: parts.TwoOrMore = 10
+    convergence_radius: parts.NonNegative = 1.0
+    sleep_velocity: parts.NonNegative = 0.4
+    cloud_factor: parts.NonNegative = 0.5
+    exploiter_tries: parts.SizeOrZero = 20
+    exploiter_cloud_factor: parts.NonNegative = 0.2
+    min_shrink: parts.Share = 0.8
 
     def __post_init__(self) -> None:
         if self.finder_size < self.swarm_size:
@@ -73,67 +66,61 @@ class FTMPSO(MultiSwarm):
                 f"finder_size must be at least swarm_size ({self.swarm_size}), to fill a tracker"
             )
 
-    def start(self, space: Space) -> tuple[int, Own]:
-        trail = jnp.full((2, space.dimension), jnp.inf, float)
-        return self.finder_size, Own(trail, jnp.int32(0), jnp.ones((), float))
+    def start(self, space: dj.Space) -> Own:
+        return Own(jnp.full((2, space.dimension), jnp.inf, float), jnp.int32(0), jnp.ones((), float))
 
-    def radius(self, state: State) -> Array:
-        return exclusion_radius(jnp.maximum(state.pool.occupied, 1), state.space.dimension)
+    def exclusion_radius(self, state: parts.FinderTrackerState) -> Array:
+        return parts.exclusion_radius(jnp.maximum(state.pool.count, 1), state.space.dimension)
 
-    def spread(self, key: Array, tracker: Swarm, shift: Array, space: Space) -> Particles:
-        offsets, velocity = self.cloud_factor * shift * uniform_signed(key, (2, *tracker.position.shape))
-        return Particles(around(space, tracker.leader, offsets), space.scaled(velocity))
+    def after_change(self, key: Array, tracker: parts.Swarm, shift: Array, space: dj.Space) -> parts.Swarm:
+        draws = jax.random.uniform(key, (2, *tracker.position.shape), minval=-1)
+        offsets, velocity = space.scaled(self.cloud_factor * shift * draws)
+        return parts.Swarm.at(space.clip(tracker.leader[None] + offsets), velocity)
 
-    def settled(self, tracker: Swarm, space: Space) -> Array:
+    def has_converged(self, tracker: parts.Swarm, space: dj.Space) -> Array:
         return jnp.all(jnp.abs(space.percent(tracker.velocity)) < self.sleep_velocity)
 
-    def asleep(self, pool: Pool) -> Array:
-        return pool.settled & (jnp.arange(self.pool_size) != pool.best)
+    def is_asleep(self, pool: parts.SwarmPool) -> Array:
+        return pool.converged & (jnp.arange(self.pool_size) != pool.best)
 
-    def found(self, state: State, before: Swarm, turn: Array) -> State:
-        space, finder, trail = state.space, state.explorer, state.own.trail
-        covered = turn & jnp.any(state.pool.near(space, finder.leader[None], self.radius(state)))
-        moved = turn & ~state.refresh
+    def after_finder(self, state: parts.FinderTrackerState) -> parts.Finding:
+        space, finder, trail, moved = state.space, state.finder, state.own.trail, ~state.finder_refreshed
+        covered = jnp.any(state.pool.near(space, finder.leader, self.exclusion_radius(state)))
         converged = moved & ~covered & (space.distance(finder.leader, trail[1]) < self.convergence_radius)
-        tracker = fittest(finder, self.swarm_size)
-        pool = state.pool.add(tracker._replace(position=tracker.personal_best), converged)
-        restart = state.restart | covered | converged
-        trail = jnp.where(restart[0], jnp.inf, jnp.where(moved, jnp.stack([finder.leader, trail[0]]), trail))
-        return state._replace(pool=pool, restart=restart, own=state.own._replace(trail=trail))
+        restart = covered | converged | jnp.isinf(finder.score)
+        trail = jnp.where(restart, jnp.inf, jnp.where(moved, jnp.stack([finder.leader, trail[0]]), trail))
+        fittest = finder.fittest(self.swarm_size)
+        tracker = fittest._replace(position=fittest.personal_best)
+        return parts.Finding(restart, converged, tracker, own=state.own._replace(trail=trail))
 
-    def may_close(self, state: State) -> Array:
-        return self._tries_left(state) <= _TRIES_PER_STEP
+    def has_work_left(self, state: parts.FinderTrackerState) -> Array:
+        return self._tries_left(state) > _TRIES_PER_STEP
 
-    def propose(self, key: Array, state: State) -> tuple[Batch, State]:
+    def ask(self, key: Array, state: parts.FinderTrackerState) -> tuple[dj.Batch, parts.FinderTrackerState]:
+        """The exploiter's tries come before the swarms' points."""
         key, cloud_key, shrink_key = jax.random.split(key, 3)
-        space, pool, reach = state.space, state.pool, state.own.reach
-        cube = (
-            self.exploiter_cloud_factor
-            * pool.shift
-            * reach
-            * uniform_signed(cloud_key, (_TRIES_PER_STEP, space.dimension))
+        pool, reach = state.pool, state.own.reach
+        best, half_side = (
+            parts.trees.take(pool.swarms.leader, pool.best),
+            self.exploiter_cloud_factor * pool.shift,
         )
-        points = space.clip(trees.take(pool.swarms.leader, pool.best)[None] + space.scaled(cube))
-        tries = Batch.of(points, active=jnp.arange(_TRIES_PER_STEP) < self._tries_left(state))
-        batch, state = super().propose(key, state)
-        shrink = 1 - (1 - self.min_shrink) * jax.random.uniform(shrink_key)
+        points = parts.in_cube(cloud_key, state.space, best, half_side * reach, _TRIES_PER_STEP)
+        tries = dj.Batch.of(points, active=jnp.arange(_TRIES_PER_STEP) < self._tries_left(state))
+        batch, state = super().ask(key, state)
+        shrink, last = 1 - (1 - self.min_shrink) * jax.random.uniform(shrink_key), state.last_step_of_round
         own = state.own._replace(
-            tried=jnp.where(state.closing, 0, state.own.tried + _TRIES_PER_STEP),
-            reach=jnp.where(state.responding, 1, jnp.where(state.closing, shrink * reach, reach)),
+            tried=jnp.where(last, 0, state.own.tried + _TRIES_PER_STEP),
+            reach=jnp.where(state.change.under_way, 1, jnp.where(last, shrink * reach, reach)),
         )
-        return Batch.join(tries, batch), state._replace(own=own)
+        return dj.Batch.join(tries, batch), state._replace(own=own)
 
-    def update(self, state: State, feedback: Feedback) -> State:
-        (tries, swarms), pool = segments(feedback, _TRIES_PER_STEP), state.pool
-        point, score = trees.take((tries.points, tries.score), jnp.argmin(tries.score)[None])
-        pool = pool.offer(point, score, (jnp.arange(self.pool_size) == pool.best)[None])
-        # The best tracker may be in the team, whose copy of it is about to be written back.
-        gain = (state.chosen == state.pool.best) & (score < state.team.score)
-        leader, best = trees.where(gain, (point, score), (state.team.leader, state.team.score))
-        state = state._replace(pool=pool, team=state.team._replace(leader=leader, score=best))
-        return super().update(state, swarms)
+    def tell(self, state: parts.FinderTrackerState, feedback: dj.Feedback) -> parts.FinderTrackerState:
+        tries, swarms = feedback.split(_TRIES_PER_STEP, -1)
+        point, score = parts.trees.take((tries.points, tries.score), jnp.argmin(tries.score)[None])
+        pool = state.pool.offer(point, score, (jnp.arange(self.pool_size) == state.pool.best)[None])
+        return super().tell(state._replace(pool=pool), swarms)
 
-    def _tries_left(self, state: State) -> Array:
+    def _tries_left(self, state: parts.FinderTrackerState) -> Array:
         """The exploiter waits until it is known which tracker is the best."""
-        waiting = state.responding | (state.pool.occupied == 0)
+        waiting = state.change.under_way | (state.pool.count == 0)
         return jnp.where(waiting, 0, self.exploiter_tries - state.own.tried)

@@ -1,19 +1,27 @@
 """The hibernating multi-swarm."""
 
+import dataclasses
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import NonNegative, Positive, TwoOrMore
-from dynopt_jax.algorithms.multi_swarm.frame import MultiSwarm, State
-from dynopt_jax.algorithms.multi_swarm.pool import Pool, Swarm, around, fittest
-from dynopt_jax.core import trees
-from dynopt_jax.core.contracts import Batch, Space
-from dynopt_jax.parts.draws import in_ball, uniform_signed
-from dynopt_jax.parts.particles import Particles
+import dynopt_jax as dj
+from dynopt_jax import parts
 
 
-class HmSO(MultiSwarm):
+class Own(NamedTuple):
+    """What `ask` keeps for `after_finder`, which gets no key."""
+
+    position: (
+        Array  # (N, D), random particles for a child of the parent's next g, in percent of the box from it
+    )
+    velocity: Array  # (N, D)
+    scores: Array  # those of the parent's personal bests before its turn
+
+
+class HmSO(parts.FinderTrackerAlgorithm):
     """HmSO: a parent swarm explores, and each time a move improves its best it leaves a child swarm there.
 
     A child's territory is the ball of radius r round its leader g. A parent particle that finds its best
@@ -48,58 +56,66 @@ class HmSO(MultiSwarm):
 
     name = "hmso"
 
-    parent_size: TwoOrMore = 5
-    child_radius: Positive = 30.0
-    cloud_radius: NonNegative = 0.5
+    parent_size: parts.TwoOrMore = 5
+    child_radius: parts.Positive = 30.0
+    cloud_radius: parts.NonNegative = 0.5
     hibernation: bool = True
-    convergence_radius: NonNegative = 0.01
-    hibernation_margin: NonNegative = 5.0
+    convergence_radius: parts.NonNegative = 0.01
+    hibernation_margin: parts.NonNegative = 5.0
 
-    def start(self, space: Space) -> tuple[int, Particles]:
-        """The own state is the next child's random particles, as offsets: `tell` gets no key."""
+    @property
+    def finder_size(self) -> int:
+        return self.parent_size
+
+    def start(self, space: dj.Space) -> Own:
         offsets = jnp.zeros((self.swarm_size, space.dimension), float)
-        return self.parent_size, Particles(offsets, offsets)
+        return Own(offsets, offsets, jnp.full(self.parent_size, jnp.inf, float))
 
-    def radius(self, state: State) -> float:
+    def exclusion_radius(self, state: parts.FinderTrackerState) -> float:
         return self.child_radius
 
-    def spread(self, key: Array, tracker: Swarm, shift: Array, space: Space) -> Particles:
-        offsets, velocity = self.cloud_radius * uniform_signed(key, (2, *tracker.position.shape))
-        return Particles(around(space, tracker.leader, offsets), space.scaled(velocity))
+    def after_change(self, key: Array, tracker: parts.Swarm, shift: Array, space: dj.Space) -> parts.Swarm:
+        draws = jax.random.uniform(key, (2, *tracker.position.shape), minval=-1)
+        offsets, velocity = space.scaled(self.cloud_radius * draws)
+        return parts.Swarm.at(space.clip(tracker.leader[None] + offsets), velocity)
 
-    def settled(self, tracker: Swarm, space: Space) -> Array:
+    def has_converged(self, tracker: parts.Swarm, space: dj.Space) -> Array:
         centroid = jnp.mean(tracker.personal_best, axis=0, keepdims=True)
         converged = jnp.mean(space.distance(tracker.personal_best, centroid)) < self.convergence_radius
         return converged & self.hibernation
 
-    def asleep(self, pool: Pool) -> Array:
-        return pool.settled & (pool.swarms.score > jnp.min(pool.swarms.score) + self.hibernation_margin)
+    def is_asleep(self, pool: parts.SwarmPool) -> Array:
+        return pool.converged & (pool.swarms.score > jnp.min(pool.swarms.score) + self.hibernation_margin)
 
-    def propose(self, key: Array, state: State) -> tuple[Batch, State]:
+    def ask(self, key: Array, state: parts.FinderTrackerState) -> tuple[dj.Batch, parts.FinderTrackerState]:
         key, position_key, velocity_key = jax.random.split(key, 3)
-        shape, reach = state.own.position.shape, self.child_radius / 3
-        fill = Particles(reach * in_ball(position_key, shape), reach * uniform_signed(velocity_key, shape))
-        return super().propose(key, state._replace(own=fill))
+        batch, state = super().ask(key, state)
+        origin, reach = jnp.zeros_like(state.space.lower), self.child_radius / 3
+        percent = dataclasses.replace(state.space, lower=origin, upper=origin + 100, bounded=False)
+        position = parts.in_ball(position_key, percent, origin, reach, self.swarm_size)
+        velocity = parts.in_cube(velocity_key, percent, origin, reach, self.swarm_size)
+        return batch, state._replace(own=Own(position, velocity, state.finder.personal_score))
 
-    def found(self, state: State, before: Swarm, turn: Array) -> State:
-        space, pool, parent = state.space, state.pool, state.explorer
-        known = turn & jnp.isfinite(parent.personal_score)
-        inside = known[:, None] & pool.near(space, parent.personal_best, self.child_radius)
-        pool = pool.offer(parent.personal_best, parent.personal_score, inside)
+    def after_finder(self, state: parts.FinderTrackerState) -> parts.Finding:
+        space, parent, own, where = state.space, state.finder, state.own, parts.trees.where
+        known = jnp.isfinite(parent.personal_score)
+        inside = known[:, None] & state.pool.near(space, parent.personal_best, self.child_radius)
         captured = jnp.any(inside, axis=1)
 
         # A particle that has just restarted sets the mark, but cannot beat it: were every lucky restart to
         # count, most steps would leave a child, and the children would use up the evaluations.
-        placed = jnp.where(jnp.isinf(before.personal_score), parent.personal_score, before.personal_score)
+        placed = jnp.where(jnp.isinf(own.scores), parent.personal_score, own.scores)
         leads = parent.personal_score == parent.score
-        born = turn & (parent.score < jnp.min(placed)) & ~jnp.any(captured & leads)
+        born = (parent.score < jnp.min(placed)) & ~jnp.any(captured & leads)
         close = space.distance(parent.personal_best, parent.leader[None]) < self.child_radius
         leaving = born & known & ~captured & close
-        migrants = fittest(parent.forget(~leaving), self.swarm_size)
-        position, velocity = (
-            around(space, parent.leader, state.own.position),
-            space.scaled(state.own.velocity),
+
+        child = parent.forget(~leaving).fittest(self.swarm_size)
+        vacant = jnp.isinf(child.personal_score)
+        position = space.clip(parent.leader[None] + space.scaled(own.position))
+        child = child._replace(
+            position=where(vacant, position, child.position),
+            velocity=where(vacant, space.scaled(own.velocity), child.velocity),
+            personal_best=where(vacant, position, child.personal_best),
         )
-        random = position, velocity, position
-        child = Swarm(*trees.where(jnp.isinf(migrants.personal_score), random, migrants[:3]), *migrants[3:])
-        return state._replace(pool=pool.add(child, born), restart=state.restart | captured | leaving)
+        return parts.Finding(restart=captured | leaving, offer=inside, add=born, tracker=child)

@@ -6,29 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import NonNegative, Positive, Size, SizeOrZero
-from dynopt_jax.core import trees
-from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import DetectingAlgorithm, Sentries
-from dynopt_jax.parts.draws import in_ball
-from dynopt_jax.parts.exclusion import excluded, exclusion_radius
-from dynopt_jax.parts.particles import ACCELERATION, CONSTRICTION, Particles, attraction, fly
-from dynopt_jax.parts.segments import segments
+import dynopt_jax as dj
+from dynopt_jax import parts
 
 
 class State(NamedTuple):
-    space: Space
-    sentries: Sentries
-    particles: Particles  # (M, N, D)
-    personal_best: Array  # (M, N, D)
-    personal_score: Array  # (M, N)
-    leader: Array  # (M, D)
-    leader_score: Array  # (M,)
+    space: dj.Space
+    sentries: parts.Sentries
+    swarms: parts.Swarm  # (M, ...)
+    change: parts.ChangeResponse
+    refresh: Array  # () bool, this step evaluates the personal bests again
     restart: Array  # (M,) bool, the swarm starts afresh in this step
     started: Array  # () bool, false until the start region has been sampled
 
 
-class MQSO(DetectingAlgorithm):
+class MQSO(parts.DetectingAlgorithm):
     """mQSO: a fixed number of swarms, each with a cloud of quantum particles round its best point g.
 
         neutral:  v <- chi (v + c1 r1 (p - x) + c2 r2 (g - x));  x <- x + v
@@ -39,7 +31,8 @@ class MQSO(DetectingAlgorithm):
 
     Blackwell and Branke (2006), as Sharifi et al. (2015) describe it. Here all swarms move at once, a
     quantum particle can improve g but has no memory, and one sentry detects changes; `detectors=10`
-    costs as much as watching every g.
+    costs as much as watching every g. A move follows each answer to a change, so that the search goes on at
+    any period. If an announced change is already waiting, that move begins at a random particle.
 
     Attributes:
         cloud_radius, exclusion_radius, convergence_radius: in percent of the box. The cloud's default is
@@ -53,101 +46,58 @@ class MQSO(DetectingAlgorithm):
 
     name = "mqso"
 
-    swarms: Size = 10
-    swarm_size: Size = 5
-    quantum_particles: SizeOrZero = 5
-    cloud_radius: NonNegative = 1.0
-    exclusion_radius: NonNegative | None = None
-    convergence_radius: NonNegative | None = None
-    constriction: Positive = CONSTRICTION
-    c1: NonNegative = ACCELERATION
-    c2: NonNegative = ACCELERATION
+    swarms: parts.Size = 10
+    swarm_size: parts.Size = 5
+    quantum_particles: parts.SizeOrZero = 5
+    cloud_radius: parts.NonNegative = 1.0
+    exclusion_radius: parts.NonNegative | None = None
+    convergence_radius: parts.NonNegative | None = None
+    constriction: parts.Positive = 0.729843788
+    c1: parts.NonNegative = 2.05
+    c2: parts.NonNegative = 2.05
 
-    def init(self, key: Array, space: Space) -> State:
-        points = jnp.zeros((self.swarms, self.swarm_size, space.dimension), float)
-        scores = jnp.full((self.swarms, self.swarm_size), jnp.inf, float)
+    def init(self, key: Array, space: dj.Space) -> State:
+        swarms = parts.Swarm.at(jnp.zeros((self.swarms, self.swarm_size, space.dimension), float))
+        sentries, no = self.post_sentries(key, space), jnp.asarray(False)
         return State(
-            space=space,
-            sentries=self.post_sentries(key, space),
-            particles=Particles(points, points),
-            personal_best=points,
-            personal_score=scores,
-            leader=points[:, 0],
-            leader_score=scores[:, 0],
-            restart=jnp.ones(self.swarms, bool),
-            started=jnp.asarray(False),
+            space, sentries, swarms, parts.ChangeResponse.idle(), no, jnp.ones(self.swarms, bool), no
         )
 
-    def ask(self, key: Array, state: State) -> tuple[Batch, State]:
-        space, (position, velocity), leader = state.space, state.particles, state.leader[:, None]
+    def ask(self, key: Array, state: State) -> tuple[dj.Batch, State]:
         move_key, restart_key, cloud_key = jax.random.split(key, 3)
-        refresh = state.sentries.changed & ~state.restart
-
-        pull = attraction(move_key, position, state.personal_best, leader, self.c1, self.c2)
-        particles = trees.where(
-            refresh, state.particles, fly(space, position, self.constriction * (velocity + pull))
-        )
+        space, swarms, where = state.space, state.swarms, parts.trees.where
+        moved = swarms.moved(move_key, space, constriction=self.constriction, c1=self.c1, c2=self.c2)
         scattered = space.scatter(restart_key, self.swarms, self.swarm_size, started=state.started)
-        particles = trees.where(state.restart, Particles(scattered, jnp.zeros_like(velocity)), particles)
-        neutral = trees.where(refresh, state.personal_best, particles.position)
+        restarted = swarms._replace(position=scattered, velocity=jnp.zeros_like(scattered))
+        swarms = where(state.restart, restarted, where(state.refresh, swarms, moved))
 
-        cloud = in_ball(cloud_key, (self.swarms, self.quantum_particles, space.dimension))
-        quantum = space.clip(leader + self.cloud_radius * space.scaled(cloud))
-
-        batch = Batch.join(
-            Batch.of(neutral.reshape(-1, space.dimension), upkeep=jnp.repeat(refresh, self.swarm_size)),
-            Batch.of(
-                quantum.reshape(-1, space.dimension),
-                active=jnp.repeat(~state.restart, self.quantum_particles),
-            ),
+        neutral = where(state.refresh, swarms.personal_best, swarms.position)
+        quantum = parts.in_ball(cloud_key, space, swarms.leader, self.cloud_radius, self.quantum_particles)
+        batch = dj.Batch.join(
+            dj.Batch.of(neutral, upkeep=state.refresh), dj.Batch.of(quantum, active=~state.restart)
         )
-        return self.with_sentries(batch, state.sentries), state._replace(particles=particles)
+        if space.changes == "announced":
+            # Where a change cuts every batch short, the later slots would never get their turn.
+            first = len(batch.points) * jax.random.uniform(jax.random.fold_in(key, 3)) * state.change.pending
+            batch = batch._replace(active=batch.active & (jnp.arange(len(batch.points)) >= jnp.floor(first)))
+        return self.with_sentries(batch, state.sentries), state._replace(swarms=swarms)
 
-    def tell(self, state: State, feedback: Feedback) -> State:
-        forget = state.restart | state.sentries.changed
+    def tell(self, state: State, feedback: dj.Feedback) -> State:
         sentries, feedback = self.check_sentries(state.sentries, feedback)
-        particles, cloud = segments(feedback, self.swarms * self.swarm_size)
-        neutral, neutral_score = self._by_swarm(particles)
-        improved = forget[:, None] | (neutral_score < state.personal_score)
-        personal_best, personal_score = trees.where(
-            improved, (neutral, neutral_score), (state.personal_best, state.personal_score)
+        neutral, quantum = feedback.split(
+            (self.swarms, self.swarm_size), (self.swarms, self.quantum_particles)
         )
+        swarms = state.swarms.forget(state.restart | state.refresh).learn(neutral).offer(quantum)
+        change, refresh = state.change.after(feedback.changed, round_ended=~state.refresh)
+        restart = self._give_way(state.space, swarms) & ~refresh  # scores from before a change decide nothing
+        return State(state.space, sentries, swarms, change, refresh, restart, jnp.asarray(True))
 
-        leader, leader_score = state.leader, jnp.where(forget, jnp.inf, state.leader_score)
-        candidates = [(neutral, neutral_score)]
-        if self.quantum_particles:
-            candidates.append(self._by_swarm(cloud))
-        for points, scores in candidates:
-            found = jax.vmap(trees.take)((points, scores), jnp.argmin(scores, axis=1))
-            leader, leader_score = trees.where(found[1] < leader_score, found, (leader, leader_score))
-
-        # The scores of a step in which the landscape changed cannot be compared.
-        restart = (
-            self._give_way(state.space, state.particles.position, leader, leader_score) & ~feedback.changed
-        )
-        started = jnp.asarray(True)
-        return State(
-            state.space,
-            sentries,
-            state.particles,
-            personal_best,
-            personal_score,
-            leader,
-            leader_score,
-            restart,
-            started,
-        )
-
-    def _by_swarm(self, feedback: Feedback) -> tuple[Array, Array]:
-        scores = feedback.score.reshape(self.swarms, -1)
-        return feedback.points.reshape(*scores.shape, -1), scores
-
-    def _give_way(self, space: Space, position: Array, leader: Array, score: Array) -> Array:
+    def _give_way(self, space: dj.Space, swarms: parts.Swarm) -> Array:
         """The swarms (M,) that exclusion or anti-convergence restarts, or that have found nothing usable."""
-        default = exclusion_radius(self.swarms, space.dimension)
+        default = parts.exclusion_radius(self.swarms, space.dimension)
         exclusion = default if self.exclusion_radius is None else self.exclusion_radius
         convergence = default if self.convergence_radius is None else self.convergence_radius
-        span = space.percent(jnp.max(position, axis=1) - jnp.min(position, axis=1))
-        worst = jnp.arange(self.swarms) == jnp.argmax(score)
-        all_converged = jnp.all(span < convergence) & (self.swarms > 1)
-        return excluded(space, leader, score, exclusion) | (worst & all_converged) | jnp.isinf(score)
+        crowded = parts.excluded(space, swarms.leader, swarms.score, exclusion)
+        all_converged = jnp.all(swarms.span(space) < convergence) & (self.swarms > 1)
+        worst = jnp.arange(self.swarms) == jnp.argmax(swarms.score)
+        return crowded | (worst & all_converged) | jnp.isinf(swarms.score)

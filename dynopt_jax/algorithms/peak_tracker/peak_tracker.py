@@ -19,7 +19,6 @@ from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import Sentries
 from dynopt_jax.parts.pools import PoolAlgorithm
-from dynopt_jax.parts.segments import segments
 
 _BRIEF = 8  # steps: environments shorter than this are a drift, and interrupt no learning
 
@@ -128,7 +127,7 @@ class PeakTracker(PoolAlgorithm):
         if len(sentries.points):
             feedback = leader_check.check(feedback, state.schedule, self.detection_tolerance)
         state = state._replace(sentries=sentries._replace(changed=feedback.changed))
-        feedback, probe = segments(feedback, len(state.queue))
+        feedback, probe = feedback.split(len(state.queue), -1)
 
         refreshing, queue = state.schedule.does(StepKind.REFRESH), state.queue
         state = self._search(state, feedback, probe, feedback.changed & ~announced)

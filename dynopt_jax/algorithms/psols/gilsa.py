@@ -11,9 +11,9 @@ from dynopt_jax.algorithms.psols import agents
 from dynopt_jax.algorithms.psols.agents import Agents
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import DetectingAlgorithm, Sentries
-from dynopt_jax.parts.exclusion import excluded
+from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm, Sentries
 from dynopt_jax.parts.local_search import DirectedSearch
+from dynopt_jax.parts.niching import excluded
 
 
 class State(NamedTuple):
@@ -23,6 +23,8 @@ class State(NamedTuple):
     new: Array  # (N,) bool, just placed at random
     stale: Array  # (N,) bool, the position needs evaluating
     restart: Array  # (N,) bool
+    change: ChangeResponse
+    steps: Array  # () int32, since the last answer to a change began
 
 
 class GILSA(DetectingAlgorithm):
@@ -30,8 +32,10 @@ class GILSA(DetectingAlgorithm):
 
     The baseline without a swarm of Sharifi et al. (2015). The paper has as many agents as peaks, which an
     algorithm cannot know: set `agents` to match. Here the agents try one point each per step, and the
-    sentry is checked after every step. Ripples and slanted constraints trap its agents: on GMPB and G24-3 it
-    does worse than random search.
+    sentry is checked after every step. An answer to a change evaluates the agents again and resets their
+    searches. The next waits for 2 D trials, enough to sweep every coordinate, so that the search goes on at
+    any period. Ripples and slanted constraints trap its agents: on GMPB and G24-3 it does worse than random
+    search.
 
     Attributes:
         exclusion_radius, directed_step: in percent of the box.
@@ -55,7 +59,8 @@ class GILSA(DetectingAlgorithm):
         point_key, sentry_key = jax.random.split(key)
         group = Agents.at(space.sample_start(point_key, self.agents), self._search(), space)
         everyone = jnp.ones(self.agents, bool)
-        return State(space, self.post_sentries(sentry_key, space), group, everyone, everyone, ~everyone)
+        sentries, change = self.post_sentries(sentry_key, space), ChangeResponse.idle()
+        return State(space, sentries, group, everyone, everyone, ~everyone, change, jnp.int32(0))
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
         restart_key, trial_key = jax.random.split(key)
@@ -69,8 +74,13 @@ class GILSA(DetectingAlgorithm):
         space, search = state.space, self._search()
         sentries, feedback = self.check_sentries(state.sentries, feedback)
         group, _ = agents.learn(search, state.agents, state.stale, feedback, space)
+        change, respond = state.change.after(feedback.changed, state.steps >= 2 * space.dimension)
         crowded = excluded(space, group.position, group.score, self.exclusion_radius)
-        restart = (crowded | jnp.isinf(group.score)) & feedback.evaluated & ~feedback.changed
-        group = trees.where(feedback.changed, Agents.at(group.position, search, space), group)
+        restart = (crowded | jnp.isinf(group.score)) & feedback.evaluated & ~respond
+        # At a period of 1, announced changes leave only the first agent, which no other would ever exclude.
+        alone = state.change.pending & (jnp.sum(feedback.evaluated) == 1) & (self.agents > 1)
+        restart |= respond & alone
+        group = trees.where(respond, Agents.at(group.position, search, space), group)
         nobody = jnp.zeros(self.agents, bool)
-        return State(space, sentries, group, nobody, nobody | feedback.changed, restart)
+        steps = jnp.where(respond, 0, state.steps + 1)
+        return State(space, sentries, group, nobody, nobody | respond, restart, change, steps)

@@ -15,9 +15,7 @@ from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import Sentries
 from dynopt_jax.parts.gradient_search import GradientSearch
 from dynopt_jax.parts.local_search import DirectedSearch, LocalSearch, OnePlusOneES, RandomWalk
-from dynopt_jax.parts.pools import PoolAlgorithm
-from dynopt_jax.parts.segments import segments
-from dynopt_jax.parts.turns import first_true
+from dynopt_jax.parts.pools import PoolAlgorithm, first_true
 
 Search = Literal["nds", "es", "rw", "gradient"] | LocalSearch
 _AGENT_SLOTS = 8  # most agents sleep, so a wider batch would be mostly empty
@@ -63,7 +61,7 @@ class PSOLS(PoolAlgorithm):
     """
 
     name = "psols"
-    pool_option, pool_sizes = "max_agents", (36, 72, 192, 576)
+    pool_option = "max_agents"
 
     local_search: Search = "nds"
     extra_search: Search | None = None
@@ -122,8 +120,8 @@ class PSOLS(PoolAlgorithm):
         space = state.space
         agent_key, extra_key, swarm_key = jax.random.split(key, 3)
         chosen, present = first_true(state.due, len(state.chosen))
-        team, stale = trees.take((state.pool, state.stale), chosen)
-        trials = agents.propose(self._search(self.local_search), agent_key, team, stale, space)
+        active, stale = trees.take((state.pool, state.stale), chosen)
+        trials = agents.propose(self._search(self.local_search), agent_key, active, stale, space)
         batches = [Batch.of(trials, active=present, upkeep=stale)]
 
         if self.extra_search is not None:
@@ -140,8 +138,8 @@ class PSOLS(PoolAlgorithm):
 
     def tell(self, state: State, feedback: Feedback) -> State:
         sentries, feedback = self.check_sentries(state.sentries, feedback)
-        team, winner, particles = segments(feedback, len(state.chosen), int(self.extra_search is not None))
-        state = self._agents_learn(state, team)
+        active, winner, particles = feedback.split(len(state.chosen), int(self.extra_search is not None), -1)
+        state = self._agents_learn(state, active)
         competed = jnp.asarray(True)
         if self.extra_search is not None:
             state, competed = self._winner_learns(state, winner)
@@ -166,12 +164,12 @@ class PSOLS(PoolAlgorithm):
         return trees.take(state.pool._replace(search=state.extra), state.best[None])
 
     def _agents_learn(self, state: State, feedback: Feedback) -> State:
-        team, stale = trees.take((state.pool, state.stale), state.chosen)
-        team, done = agents.learn(self._search(self.local_search), team, stale, feedback, state.space)
+        active, stale = trees.take((state.pool, state.stale), state.chosen)
+        active, done = agents.learn(self._search(self.local_search), active, stale, feedback, state.space)
         pool, due, stale = trees.put(
             (state.pool, state.due, state.stale),
             state.chosen,
-            (team, ~done, jnp.zeros_like(done)),
+            (active, ~done, jnp.zeros_like(done)),
             feedback.evaluated,
         )
         return state._replace(pool=pool, due=due, stale=stale)

@@ -11,7 +11,7 @@ from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.algorithms.single_swarm.flight import Inertia
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.particles import Particles
+from dynopt_jax.parts.moves import Particles
 from dynopt_jax.parts.population import Memory, Population, PopulationAlgorithm
 
 
@@ -69,7 +69,9 @@ class CLPSO(PopulationAlgorithm):
 
     def start(self, key: Array, space: Space, points: Array) -> Learners:
         due = jnp.full(self.population, self.refreshing_gap, jnp.int32)
-        return Learners(flight.launch(key, space, points), jnp.zeros(points.shape, jnp.int32), due)
+        return Learners(
+            flight.initial_velocities(key, space, points), jnp.zeros(points.shape, jnp.int32), due
+        )
 
     def propose(self, key: Array, state: Population) -> tuple[Batch, Learners]:
         exemplar_key, pull_key = jax.random.split(key)
@@ -93,7 +95,7 @@ class CLPSO(PopulationAlgorithm):
 
     def respond(self, state: Population) -> Learners:
         due = jnp.full(self.population, self.refreshing_gap, jnp.int32)
-        return Learners(flight.land_restarted(state, state.own.particles), state.own.exemplars, due)
+        return Learners(flight.reset_restarted(state, state.own.particles), state.own.exemplars, due)
 
     def _exemplars(self, key: Array, memory: Memory) -> Array:
         """New exemplars (N, D) for every particle."""

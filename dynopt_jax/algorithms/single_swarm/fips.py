@@ -10,9 +10,8 @@ from jax import Array
 from benchmarks_jax.options.fields import Share, Size
 from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.core.contracts import Batch, Space
-from dynopt_jax.parts.particles import Particles
+from dynopt_jax.parts.moves import Particles, ring_neighbours
 from dynopt_jax.parts.population import Population, PopulationAlgorithm
-from dynopt_jax.parts.topology import ring_neighbours
 
 
 class FIPS(PopulationAlgorithm):
@@ -39,7 +38,7 @@ class FIPS(PopulationAlgorithm):
     phi: Annotated[float, Gt(4)] = 4.1
 
     def start(self, key: Array, space: Space, points: Array) -> Particles:
-        return flight.launch(key, space, points)
+        return flight.initial_velocities(key, space, points)
 
     def propose(self, key: Array, state: Population) -> tuple[Batch, Particles]:
         position, velocity = state.own
@@ -51,4 +50,4 @@ class FIPS(PopulationAlgorithm):
         return Batch.of(particles.position), particles
 
     def respond(self, state: Population) -> Particles:
-        return flight.land_restarted(state, state.own)
+        return flight.reset_restarted(state, state.own)

@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from benchmarks_jax.options.fields import NonNegative
-from dynopt_jax.core import keys, trees
+from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 from dynopt_jax.parts.draws import uniform_signed
-from dynopt_jax.parts.particles import Particles
+from dynopt_jax.parts.moves import Particles
 from dynopt_jax.parts.population import Population
 
 Inertia = NonNegative | Callable[[Any], Any]  # a number, or a schedule over generations
@@ -20,7 +20,7 @@ Inertia = NonNegative | Callable[[Any], Any]  # a number, or a schedule over gen
 _FIRST_SPEED = 20  # percent of the box
 
 
-def launch(key: Array, space: Space, points: Array) -> Particles:
+def initial_velocities(key: Array, space: Space, points: Array) -> Particles:
     """Particles at `points` (N, D), with velocities uniform within 20% of the box either way."""
     return Particles(points, _FIRST_SPEED * space.scaled(uniform_signed(key, points.shape)))
 
@@ -34,26 +34,10 @@ def bounce(space: Space, position: Array, velocity: Array) -> Particles:
     return Particles(space.clip(target), jnp.where(space.allows(target), velocity, -0.5 * velocity))
 
 
-def land_restarted(state: Population, particles: Particles) -> Particles:
+def reset_restarted(state: Population, particles: Particles) -> Particles:
     """The particles, with those that were restarted at rest on their new points."""
     at_rest = Particles(state.memory.points, jnp.zeros_like(state.memory.points))
     return trees.where(state.restarted, at_rest, particles)
-
-
-def relaunch(state: Population, particles: Particles) -> Particles:
-    """In a box, give new velocities in each coordinate in which all particles and bests rest on one value.
-
-    No force is left there to move them. The velocities are within half the box either way, and are drawn from
-    the number of the generation, since a response gets no key.
-    """
-    space, (position, velocity) = state.space, particles
-    if not space.bounded or space.changes == "none":
-        return particles
-    first = state.memory.points[:1]
-    unrest = jnp.abs(velocity) + jnp.abs(position - first) + jnp.abs(state.memory.points - first)
-    at_rest = space.percent(jnp.max(unrest, axis=0)) < 100 * jnp.finfo(velocity.dtype).eps ** 0.5
-    shares = uniform_signed(keys.key_of(keys.seed_words(0), state.generation), velocity.shape)
-    return Particles(position, jnp.where(at_rest[None], 50 * space.scaled(shares), velocity))
 
 
 def clamp(space: Space, velocity: Array, max_velocity: ArrayLike | None) -> Array:

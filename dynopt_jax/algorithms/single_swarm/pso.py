@@ -7,9 +7,8 @@ from benchmarks_jax.options.fields import Count, NonNegative, Positive, Share, S
 from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.algorithms.single_swarm.flight import Inertia
 from dynopt_jax.core.contracts import Batch, Space
-from dynopt_jax.parts.particles import ACCELERATION, Particles, attraction
+from dynopt_jax.parts.moves import ACCELERATION, Particles, Topology, attraction, neighbourhood_best
 from dynopt_jax.parts.population import Population, PopulationAlgorithm
-from dynopt_jax.parts.topology import Topology, neighbourhood_best
 
 
 class PSO(PopulationAlgorithm):
@@ -64,12 +63,12 @@ class PSO(PopulationAlgorithm):
         return ("inertia",)
 
     def start(self, key: Array, space: Space, points: Array) -> Particles:
-        return flight.launch(key, space, points)
+        return flight.initial_velocities(key, space, points)
 
     def propose(self, key: Array, state: Population) -> tuple[Batch, Particles]:
         (position, velocity), memory = state.own, state.memory
         leader = neighbourhood_best(memory.points, memory.score, self.topology, self.radius)
-        pull = attraction(key, position, memory.points, leader, self.c1, self.c2)
+        pull = attraction(key, position, memory.points, leader, c1=self.c1, c2=self.c2)
         if self.inertia is None:
             velocity = flight.constriction(self.c1 + self.c2) * (velocity + pull)
         else:
@@ -80,4 +79,4 @@ class PSO(PopulationAlgorithm):
         return Batch.of(particles.position), particles
 
     def respond(self, state: Population) -> Particles:
-        return flight.land_restarted(state, state.own)
+        return flight.reset_restarted(state, state.own)

@@ -7,7 +7,7 @@ from benchmarks_jax.options.fields import NonNegative, Positive, Share
 from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Space
-from dynopt_jax.parts.particles import Particles, attraction, fly
+from dynopt_jax.parts.moves import Particles, attraction, fly
 from dynopt_jax.parts.population import Population, PopulationAlgorithm
 
 
@@ -42,10 +42,10 @@ class RPSO(PopulationAlgorithm):
         (position, velocity), memory = state.own, state.memory
         leader = trees.take(memory.points, jnp.argmin(memory.score))
         velocity = self.inertia * velocity + attraction(
-            key, position, memory.points, leader, self.c1, self.c2
+            key, position, memory.points, leader, c1=self.c1, c2=self.c2
         )
         particles = fly(state.space, position, flight.clamp(state.space, velocity, self.max_velocity))
         return Batch.of(particles.position), particles
 
     def respond(self, state: Population) -> Particles:
-        return flight.land_restarted(state, state.own)
+        return flight.reset_restarted(state, state.own)

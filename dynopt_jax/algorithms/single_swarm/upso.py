@@ -7,14 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks_jax.options.fields import NonNegative, Positive, Share, Size, TwoOrMore
-from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Space
 from dynopt_jax.parts.diversity import finite_mean
 from dynopt_jax.parts.draws import normal, uniform_signed
-from dynopt_jax.parts.particles import ACCELERATION, Particles, attraction, fly
+from dynopt_jax.parts.moves import ACCELERATION, Particles, Topology, attraction, fly, neighbourhood_best
 from dynopt_jax.parts.population import Population, PopulationAlgorithm
-from dynopt_jax.parts.topology import Topology, neighbourhood_best
 
 
 class UPSO(PopulationAlgorithm):
@@ -75,7 +73,7 @@ class UPSO(PopulationAlgorithm):
         def step(key: Array, topology: Topology) -> Array:
             leader = neighbourhood_best(memory.points, memory.score, topology, self.radius)
             return self.constriction * (
-                velocity + attraction(key, position, memory.points, leader, self.c1, self.c2)
+                velocity + attraction(key, position, memory.points, leader, c1=self.c1, c2=self.c2)
             )
 
         if self.random_numbers == "shared":
@@ -98,7 +96,26 @@ class UPSO(PopulationAlgorithm):
 
     def respond(self, state: Population) -> Particles:
         position = trees.where(state.restarted, state.memory.points, state.own.position)
-        return flight.relaunch(state, state.own._replace(position=position))
+        return state.own._replace(position=position)
+
+    def ask(self, key: Array, state: Population) -> tuple[Batch, Population]:
+        batch, state = super().ask(key, state)
+        if state.space.bounded and state.space.changes != "none":
+            state = state._replace(own=_with_new_velocities(jax.random.fold_in(key, 2), state))
+        return batch, state
 
     def diagnostics(self, state: Population) -> dict[str, Array]:
         return {"mean_personal_best_value": finite_mean(state.memory.value)}
+
+
+def _with_new_velocities(key: Array, state: Population) -> Particles:
+    """After a change, new velocities in each coordinate in which all particles and bests rest on one value.
+
+    No force is left there to move them. The velocities are within half the box either way.
+    """
+    space, (position, velocity), first = state.space, state.own, state.memory.points[:1]
+    unrest = jnp.abs(velocity) + jnp.abs(position - first) + jnp.abs(state.memory.points - first)
+    at_rest = space.percent(jnp.max(unrest, axis=0)) < 100 * jnp.finfo(velocity.dtype).eps ** 0.5
+    at_rest &= state.refreshing & ~jnp.any(state.restarted)
+    drawn = 50 * space.scaled(uniform_signed(key, velocity.shape))
+    return Particles(position, jnp.where(at_rest[None], drawn, velocity))

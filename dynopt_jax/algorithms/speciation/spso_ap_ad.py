@@ -11,9 +11,9 @@ from benchmarks_jax.options.fields import NonNegative, Positive, Size, TwoOrMore
 from dynopt_jax.algorithms.speciation.species import Members, best_of, marked, smallest
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import DetectingAlgorithm, Sentries
-from dynopt_jax.parts.exclusion import exclusion_radius
-from dynopt_jax.parts.particles import ACCELERATION, CONSTRICTION, attraction, fly, learn
+from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm, Sentries
+from dynopt_jax.parts.moves import ACCELERATION, CONSTRICTION, attraction, fly, learn
+from dynopt_jax.parts.niching import exclusion_radius
 
 _CONVERGED = 0.6  # of the exclusion radius
 _HIGHEST_REST = 0.7  # of the shift
@@ -29,14 +29,14 @@ class State(NamedTuple):
     new: Array  # (N,) bool, to be drawn and evaluated
     stale: Array  # (N,) bool, to be evaluated since the change
     due: Array  # (N,) bool, to join a species and move in this iteration
-    chosen: Array  # (K,), the particles of this step's batch
-    team: Members  # (K, ...), those particles after their move
+    batch_rows: Array  # (K,), the particles of this step's batch
+    batch_members: Members  # (K, ...), those particles after their move
     shift: Array  # (), s
     rest: Array  # (), a
     beta: Array  # ()
     old_shift: Array  # (), s before the last change: a stale particle's spread is judged by it
     trackers: Array  # (), their number at the start of this iteration
-    outdated: Array  # () bool, a change is yet to be answered
+    change: ChangeResponse
     started: Array  # () bool, false until the start region has been sampled
 
 
@@ -61,8 +61,9 @@ class SPSOAPAD(DetectingAlgorithm):
     - The first exclusion radius comes from `initial_species`, where EDOLAB reads the true number of peaks.
     - A resting species keeps its members. Spreads are those at the end of a species' last turn.
     - A species moves at once, not particle by particle. One that has no usable point is drawn again.
-    - Hidden changes are detected by one sentry per iteration. A change that comes during the response to
-      another is answered one iteration later, so that the search goes on at any period.
+    - Hidden changes are detected by one sentry per iteration. A change that comes during the answer to
+      another, or in the first quarter of the next iteration, waits for that iteration's end, so that
+      the search goes on at any period.
 
     Attributes:
         max_species: with so many, the worst species restarts instead of one being added.
@@ -87,7 +88,7 @@ class SPSOAPAD(DetectingAlgorithm):
 
     def init(self, key: Array, space: Space) -> State:
         size, no, one = self.max_species * self.species_size, jnp.asarray(False), jnp.ones((), float)
-        members, chosen = (
+        members, batch_rows = (
             Members.new(trees.repeat(space.lower, size)),
             jnp.zeros(self.species_size, jnp.int32),
         )
@@ -100,14 +101,14 @@ class SPSOAPAD(DetectingAlgorithm):
             new=alive,
             stale=none,
             due=none,
-            chosen=chosen,
-            team=trees.take(members, chosen),
+            batch_rows=batch_rows,
+            batch_members=trees.take(members, batch_rows),
             shift=one,
             rest=_HIGHEST_REST * one,
             beta=one,
             old_shift=one,
             trackers=jnp.int32(0),
-            outdated=no,
+            change=ChangeResponse.idle(),
             started=no,
         )
 
@@ -119,50 +120,70 @@ class SPSOAPAD(DetectingAlgorithm):
         leader, score = trees.take((members.personal_best, members.score), seed)
         squared = jnp.sum(space.percent(members.personal_best - leader[None]) ** 2, axis=1)
         order = jnp.where(moving, jnp.where(index == seed, -1, squared), index)
-        chosen = smallest(jnp.where(jnp.where(moving, state.due, waiting), order, jnp.inf), self.species_size)
-        team, new = trees.take((members, state.new), chosen)
+        batch_rows = smallest(
+            jnp.where(jnp.where(moving, state.due, waiting), order, jnp.inf), self.species_size
+        )
+        batch_members, new = trees.take((members, state.new), batch_rows)
 
         move_key, spread_key, draw_key = jax.random.split(key, 3)
-        pull = attraction(move_key, team.position, team.personal_best, leader[None], self.c1, self.c2)
-        position, velocity = fly(space, team.position, self.constriction * (team.velocity + pull))
-        tracking, is_seed = team.spread < state.old_shift, team.seed == chosen
-        centre = trees.take(members.personal_best, jnp.maximum(team.seed, 0))
-        placed = trees.where(tracking, team.spread_out(spread_key, space, centre, is_seed, state.shift), team)
+        pull = attraction(
+            move_key,
+            batch_members.position,
+            batch_members.personal_best,
+            leader[None],
+            c1=self.c1,
+            c2=self.c2,
+        )
+        position, velocity = fly(
+            space, batch_members.position, self.constriction * (batch_members.velocity + pull)
+        )
+        tracking, is_seed = batch_members.spread < state.old_shift, batch_members.seed == batch_rows
+        centre = trees.take(members.personal_best, jnp.maximum(batch_members.seed, 0))
+        placed = trees.where(
+            tracking, batch_members.spread_out(spread_key, space, centre, is_seed, state.shift), batch_members
+        )
         drawn = Members.new(space.scatter(draw_key, self.species_size, started=state.started))
         placed = trees.where(new, drawn, placed.forget())
-        team = trees.where(moving, team._replace(position=position, velocity=velocity), placed)
+        batch_members = trees.where(
+            moving, batch_members._replace(position=position, velocity=velocity), placed
+        )
 
         radius = exclusion_radius(self._count(state.alive), space.dimension)
         rivals = moving & state.alive & ~state.due & members.is_seed & (squared < radius * radius)
         beaten, worse = jnp.any(rivals & (members.score <= score)), rivals & (members.score > score)
         loser = jnp.any(worse) & ~state.due & (members.seed == jnp.argmax(worse))
-        alive = state.alive & ~loser & ~(beaten & marked(chosen, len(index)))
+        alive = state.alive & ~loser & ~(beaten & marked(batch_rows, len(index)))
 
-        batch = Batch.of(team.position, active=~beaten, upkeep=~moving & ~new & (is_seed | ~tracking))
+        batch = Batch.of(
+            batch_members.position, active=~beaten, upkeep=~moving & ~new & (is_seed | ~tracking)
+        )
         closing = moving & (self._count(state.due) == 1)
-        state = state._replace(chosen=chosen, team=team, alive=alive)
+        state = state._replace(batch_rows=batch_rows, batch_members=batch_members, alive=alive)
         return self.with_sentries(batch, state.sentries, due=closing), state
 
     def tell(self, state: State, feedback: Feedback) -> State:
         sentries, feedback = self.check_sentries(state.sentries, feedback)
-        moving, busy = ~jnp.any(state.new | state.stale), jnp.any(state.stale) | state.outdated
-        team, turn = (
-            learn(state.team, feedback.points, feedback.score),
-            marked(state.chosen, len(state.alive)),
+        moving = ~jnp.any(state.new | state.stale)
+        batch_members, turn = (
+            learn(state.batch_members, feedback.points, feedback.score),
+            marked(state.batch_rows, len(state.alive)),
         )
-        team = trees.where(moving, team.as_species(state.space, state.chosen), team)
+        batch_members = trees.where(
+            moving, batch_members.as_species(state.space, state.batch_rows), batch_members
+        )
         state = state._replace(
             sentries=sentries,
-            members=trees.put(state.members, state.chosen, team),
-            new=state.alive & jnp.where(turn, moving & jnp.all(jnp.isinf(team.score)), state.new),
+            members=trees.put(state.members, state.batch_rows, batch_members),
+            new=state.alive & jnp.where(turn, moving & jnp.all(jnp.isinf(batch_members.score)), state.new),
             stale=state.stale & ~turn,
             due=state.due & ~(turn & moving),
-            outdated=state.outdated | feedback.changed,
             started=state.started | moving,
         )
         closed = ~jnp.any(state.due) & (moving | ~jnp.any(state.new))
-        answer = (state.outdated & closed) | (feedback.changed & ~busy)
-        return trees.where(answer, _respond(state), trees.where(closed, self._open(state), state))
+        progress = 1 - self._count(state.due) / self._count(state.alive)
+        change, respond = state.change.after(feedback.changed, closed, progress=progress)
+        state = trees.where(respond, _respond(state), trees.where(closed, self._open(state), state))
+        return state._replace(change=change)
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         return {"species": self._count(state.alive), "trackers": state.trackers}
@@ -211,5 +232,4 @@ def _respond(state: State) -> State:
         beta=jnp.ones_like(shift),
         old_shift=state.shift,
         trackers=jnp.int32(0),
-        outdated=jnp.asarray(False),
     )

@@ -22,7 +22,7 @@ def test_the_leader_tries_each_coordinate_of_a_particle_that_improved(steps):
     lessons, learned = {}, 0
     for batch, values, asked, after in steps[: PERIOD - 1]:
         for slot in np.flatnonzero(batch.active):
-            place, point = asked.chosen[slot], batch.points[slot]
+            place, point = asked.batch_places[slot], batch.points[slot]
             if lessons.get(place):
                 coordinate, source = lessons[place].pop(0)
                 expected = np.where(np.arange(2) == coordinate, source, asked.swarms.leader[place])
@@ -30,8 +30,8 @@ def test_the_leader_tries_each_coordinate_of_a_particle_that_improved(steps):
                 learned += values[slot] < asked.swarms.score[place]
             elif not asked.progress.stale[place]:
                 row = 3 * place + asked.progress.member[place]
-                assert (np.abs(point - asked.flock.position[row]) <= 20 + 1e-9).all()
-                if values[slot] < asked.flock.score[row]:
+                assert (np.abs(point - asked.particles.position[row]) <= 20 + 1e-9).all()
+                if values[slot] < asked.particles.score[row]:
                     lessons[place] = [(0, point), (1, point)]
             assert after.swarms.score[place] <= values[slot]
     assert learned > 20
@@ -40,7 +40,7 @@ def test_the_leader_tries_each_coordinate_of_a_particle_that_improved(steps):
 @pytest.mark.slow
 def test_merging_keeps_the_best_particles_of_both(steps):
     def scores(state, place):
-        return state.flock.score[3 * place : 3 * place + state.swarms.size[place]]
+        return state.particles.score[3 * place : 3 * place + state.swarms.size[place]]
 
     merges = 0
     for _, _, asked, after in steps[: PERIOD - 1]:
@@ -70,21 +70,24 @@ def test_cpsor_fills_up_when_few_are_left_and_keeps_its_swarms_at_a_change():
     renewals = 0
     for (_, _, closing, before), (_, _, asked, _) in itertools.pairwise(steps):
         living, closed = before.swarms.size.sum(), not (closing.progress.due & closing.swarms.alive).any()
-        renewed = closed and living < 24 and not before.responding
+        renewed = closed and living < 24 and not before.answering
         assert asked.swarms.size.sum() == (30 if renewed else living)
         renewals += renewed
     assert renewals > 2
     batch, _, asked, _ = steps[PERIOD]
-    kept = batch.active & (asked.swarms.origin[asked.chosen] < 0)
+    kept = batch.active & (asked.swarms.origin[asked.batch_places] < 0)
     assert kept.any() and batch.upkeep[kept].all()
-    np.testing.assert_array_equal(batch.points[kept], asked.flock.personal_best[5 * asked.chosen[kept]])
+    np.testing.assert_array_equal(
+        batch.points[kept], asked.particles.personal_best[5 * asked.batch_places[kept]]
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [CPSO, CPSOR], ids=lambda algorithm: algorithm.name)
 def test_it_searches_on_when_every_step_brings_a_change(algorithm):
     moves = [
-        not asked.progress.stale[asked.chosen[0]] for _, _, asked, _ in announced_steps(algorithm, 1, STEPS)
+        not asked.progress.stale[asked.batch_places[0]]
+        for _, _, asked, _ in announced_steps(algorithm, 1, STEPS)
     ]
     assert np.mean(moves) > 0.25
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
-from dynopt_jax.algorithms.clustering.gi_amppso_state import LARGEST, Census
+from dynopt_jax.algorithms.clustering.gi_amppso_state import LARGEST, SizeHistory
 from tests.algorithms.single_steps import assert_mean
 from tests.algorithms.three_cones import announced_steps, fast_cones
 from tests.helpers import quick_jit
@@ -24,8 +24,8 @@ def steps():
 def memory(state, place):
     """A swarm's personal bests, best first, and their scores."""
     rows = LARGEST * place + np.arange(state.swarms.size[place])
-    rows = rows[np.argsort(state.flock.score[rows], kind="stable")]
-    return state.flock.personal_best[rows], state.flock.score[rows]
+    rows = rows[np.argsort(state.particles.score[rows], kind="stable")]
+    return state.particles.personal_best[rows], state.particles.score[rows]
 
 
 def tries(steps):
@@ -52,9 +52,9 @@ def test_a_try_has_the_moments_of_its_formula(steps):
 def test_only_a_stagnant_swarm_keeps_a_worse_try(steps):
     leaps = 0
     for place, _, value, asked, after in tries(steps):
-        (_, scores), leaping = memory(asked, place), asked.status.leaping[place]
-        assert after.swarms.score[place] == min(value, scores[1] if leaping else scores[0])
-        leaps += leaping
+        (_, scores), accepts_worse = memory(asked, place), asked.status.accepts_worse[place]
+        assert after.swarms.score[place] == min(value, scores[1] if accepts_worse else scores[0])
+        leaps += accepts_worse
     assert leaps
 
 
@@ -83,7 +83,7 @@ def test_it_follows_every_peak_and_adds_swarms_once_the_others_have_converged(st
     for before, asked in phases:
         counted = (before.swarms.size > 0) & ~before.status.stagnant
         assert before.swarms.radius[counted].mean() < 0.5 * np.sqrt(2)
-        assert before.swarms.size.sum() <= asked.swarms.size.sum() <= asked.census.total
+        assert before.swarms.size.sum() <= asked.swarms.size.sum() <= asked.size_history.total
     assert any(asked.swarms.size.sum() > before.swarms.size.sum() for before, asked in phases)
 
 
@@ -95,11 +95,11 @@ def test_the_next_total_follows_the_file_and_the_swarms_gained(x64):
     @quick_jit
     def totals(swarms_before, living):
         moments = jnp.zeros((9, 3)).at[5].set(jnp.array([1.0, 200, 200**2]))
-        census, keys = (
-            Census(moments, swarms_before, jnp.int32(220)),
+        size_history, keys = (
+            SizeHistory(moments, swarms_before, jnp.int32(220)),
             jax.random.split(jax.random.key(0), 4000),
         )
-        return jax.vmap(lambda key: census.next_phase(key, jnp.int32(5), living).total)(keys)
+        return jax.vmap(lambda key: size_history.next_phase(key, jnp.int32(5), living).total)(keys)
 
     for gained, added in (0, 0), (1, 10 / 3), (-2, -40 / 3), (4, 40):
         assert_mean(np.asarray(totals(5 - gained, 50)), 210.5 + added)  # rounding up adds a half

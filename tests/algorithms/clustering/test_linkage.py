@@ -116,3 +116,20 @@ def test_a_trace_with_clustering_can_be_recognized_and_sharded(either_way):
     mesh, runs = jax.sharding.Mesh(jax.devices()[:1], "runs"), jax.P("runs")
     sharded = quick_jit(jax.shard_map(names, mesh=mesh, in_specs=runs, out_specs=runs))
     assert sharded(np.array([[1.0, 5, 6], [0, 5, 6]])).tolist() == [[0, 1, 1], [0, 0, 0]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("runs", [None, 2])
+def test_forward_derivatives_pass_through_clustering(runs):
+    def error(inertia, run=0):
+        algorithm = dj.CPSO(population=6, inertia=inertia)
+        problem = bj.MovingPeaks(dimension=2, peaks=2, period=60, environments=2)
+        return dj.simulate(algorithm, problem, dj.run_key(0, run)).metrics["offline_error"]
+
+    def mean_error(inertia):
+        return jnp.mean(jax.vmap(error, (None, 0))(inertia, jnp.arange(runs)))
+
+    function = error if runs is None else mean_error
+    both = quick_jit(jax.jacfwd(lambda inertia: (function(inertia),) * 2, has_aux=True))
+    (slope, middle), (_, above) = both(0.6), both(0.6 + 1e-7)
+    assert slope != 0 and slope == pytest.approx((above - middle) / 1e-7, rel=1e-4)

@@ -46,43 +46,47 @@ def test_a_trial_crosses_a_member_with_a_donor_that_stops_short_of_the_wall():
 def test_a_population_follows_each_peak(algorithm, announced):
     batches, _, _, states = cones.history(algorithm, announced)
     assert states.sentries.changed[:-1].sum() == 4
-    last, standings = STEPS - 2, states.standings
-    known = np.isfinite(standings.score[last])
-    assert cones.near(standings.leader[last][known], 4, radius=2).any(axis=0).all()
+    last, stats = STEPS - 2, states.stats
+    known = np.isfinite(stats.score[last])
+    assert cones.near(stats.leader[last][known], 4, radius=2).any(axis=0).all()
     np.testing.assert_allclose(states.scores[last][known], cones(states.members[last][known], 4), atol=1e-9)
 
     # A change is answered by evaluating every member again, and by two generations of each population.
-    start = 4 * PERIOD - 1 + np.argmax((standings.owed[4 * PERIOD - 1 :] == 3).any(axis=1))
-    size, turns = algorithm.population_size, slice(start + 1, start + 1 + standings.alive[start].sum())
+    start = 4 * PERIOD - 1 + np.argmax((stats.guaranteed_turns[4 * PERIOD - 1 :] == 3).any(axis=1))
+    size, turns = algorithm.population_size, slice(start + 1, start + 1 + stats.alive[start].sum())
     again = batches.points[turns, :size][batches.upkeep[turns, :size]]
-    kept = standings.alive[start] & ~standings.fresh[start]
+    kept = stats.alive[start] & ~stats.fresh[start]
     np.testing.assert_array_equal(again, states.members[start][kept].reshape(-1, 2))
-    assert (standings.owed[turns.stop - 1][standings.alive[start]] == 2).all()
+    assert (stats.guaranteed_turns[turns.stop - 1][stats.alive[start]] == 2).all()
 
 
 @pytest.mark.slow
 def test_cde_gives_the_turn_to_the_best_performance():
     states = cones.history(CDE).told
-    standings, winners = states.standings, set()
-    won = np.flatnonzero((standings.owed[:-1] == 0).all(axis=1) & (states.pause[:-1] == 0))
+    stats, winners = states.stats, set()
+    won = np.flatnonzero(
+        (stats.guaranteed_turns[:-1] == 0).all(axis=1) & (states.brownian_steps_left[:-1] == 0)
+    )
     for step in won:
-        score = standings.score[step]
-        winner = np.argmax((1 + standings.gain[step]) * (1 + score.max() - score))
+        score = stats.score[step]
+        winner = np.argmax((1 + stats.gain[step]) * (1 + score.max() - score))
         moved = (states.members[step + 1] != states.members[step]).any(axis=(1, 2))
         assert set(np.flatnonzero(moved)) <= {winner}
         winners.update(np.flatnonzero(moved))
     assert len(winners) >= 2 and (won < PERIOD).sum() > 1
     for start, end in itertools.pairwise(won[won < PERIOD]):
-        kept = ~standings.fresh[start:end].any(axis=0)
-        gains = standings.score[start] - standings.score[end]
-        np.testing.assert_allclose(standings.gain[end][kept], gains[kept], atol=1e-12)
+        kept = ~stats.fresh[start:end].any(axis=0)
+        gains = stats.score[start] - stats.score[end]
+        np.testing.assert_allclose(stats.gain[end][kept], gains[kept], atol=1e-12)
 
 
 def test_every_population_of_cde_makes_brownian_tries_after_a_round():
     batches, _, _, states = cones.history(CDE)
-    leader, trying = states.standings.leader[:-1], batches.active[1:, 10:15]
-    np.testing.assert_array_equal(trying, (states.pause[:-1, None] > 0) & ~states.standings.fresh[:-1])
-    assert states.pause.max() == 5 and not batches.active[1:, :10][trying.any(axis=1)].any()
+    leader, trying = states.stats.leader[:-1], batches.active[1:, 10:15]
+    np.testing.assert_array_equal(
+        trying, (states.brownian_steps_left[:-1, None] > 0) & ~states.stats.fresh[:-1]
+    )
+    assert states.brownian_steps_left.max() == 5 and not batches.active[1:, :10][trying.any(axis=1)].any()
     offsets = (batches.points[1:, 10:15] - leader)[trying & (np.abs(leader - 50) < 48).all(axis=2)]
     assert_mean(offsets**2, 0.2**2)
 
@@ -91,33 +95,33 @@ def test_only_a_valley_saves_the_worse_of_two_close_populations():
     batches, _, _, states = cones.history(dj.CDE(populations=5, exclusion_radius=200.0))
     outcomes = []
     for step in np.flatnonzero(states.testing[: PERIOD - 1]):
-        leaders = states.standings.leader[step][states.pair[step]]
+        leaders = states.stats.leader[step][states.pair[step]]
         np.testing.assert_allclose(batches.points[step + 1, -2], leaders.mean(axis=0))
         outcomes.append(cones(leaders.mean(axis=0), 0) > cones(leaders, 0).max())
         worse = states.pair[step][np.argmax(cones(leaders, 0))]
-        assert states.standings.fresh[step + 1, worse] != outcomes[-1]
+        assert states.stats.fresh[step + 1, worse] != outcomes[-1]
     assert 5 < sum(outcomes) < len(outcomes) - 5
 
 
 @pytest.mark.slow
 def test_dynpopde_grows_only_when_none_gains():
-    standings = cones.history(DYNPOPDE).told.standings
-    counts = standings.alive.sum(axis=1)
+    stats = cones.history(DYNPOPDE).told.stats
+    counts = stats.alive.sum(axis=1)
     births = np.flatnonzero(np.diff(counts) > 0)
     assert counts[0] == 1 and len(births) > 5 and (np.diff(counts) < 0).any()
     for step in births:
-        alive = standings.alive[step]
-        assert (standings.score[step + 1][alive] >= standings.score[step][alive]).all()
-        assert (standings.gain[step][alive] > 0).sum() <= 1  # the one that has since failed
-        score, failures = standings.score[step + 1][alive], standings.failures[step + 1][alive]
+        alive = stats.alive[step]
+        assert (stats.score[step + 1][alive] >= stats.score[step][alive]).all()
+        assert (stats.gain[step][alive] > 0).sum() <= 1  # the one that has since failed
+        score, failures = stats.score[step + 1][alive], stats.failures[step + 1][alive]
         expected = (1 + score.max() - score) / failures
-        np.testing.assert_allclose(np.exp(standings.performance[step + 1][alive]), expected)
+        np.testing.assert_allclose(np.exp(stats.performance[step + 1][alive]), expected)
 
 
 @both
 def test_the_search_goes_on_when_every_batch_is_cut_short_by_a_change(algorithm):
     states = cones.history(algorithm, announced=True, period=1, served=7).told
-    assert np.median(states.standings.score[-500:].min(axis=1)) < 10
+    assert np.median(states.stats.score[-500:].min(axis=1)) < 10
     assert len(np.unique(states.members[-500:])) > 100
 
 

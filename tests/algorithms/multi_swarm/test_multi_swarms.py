@@ -20,7 +20,7 @@ def history(algorithm, changes="announced", period=PERIOD, served=1000):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(  # their frame detects the changes, so one of them tests that
+@pytest.mark.parametrize(  # their base class detects the changes, so one of them tests that
     ("algorithm", "changes"), [(ALL[0], "hidden"), *((algorithm, "announced") for algorithm in ALL)], ids=str
 )
 def test_a_tracker_follows_each_peak(algorithm, changes):
@@ -44,7 +44,7 @@ def test_a_tracker_answers_a_change_from_its_leader(algorithm):
     leaders = states.pool.swarms.leader[PERIOD - 1][states.pool.alive[PERIOD - 1]]
     again = batches.points[PERIOD : PERIOD + 2][(batches.active & batches.upkeep)[PERIOD : PERIOD + 2]]
     np.testing.assert_array_equal(again[: len(leaders)], leaders)
-    memories = states.explorer.personal_best[PERIOD - 1][~states.restart[PERIOD - 1]]
+    memories = states.finder.personal_best[PERIOD - 1][~states.finder_turn.restart[PERIOD - 1]]
     np.testing.assert_array_equal(again[len(leaders) :], memories)
 
 
@@ -53,7 +53,7 @@ def test_a_tracker_answers_a_change_from_its_leader(algorithm):
 def test_the_search_goes_on_when_every_batch_is_cut_short_by_a_change(algorithm):
     states = history(algorithm, period=1, served=7).told
     assert np.median(states.pool.swarms.score[-500:].min(axis=1)) < 10
-    assert len(np.unique(states.explorer.position[-500:, 0, 0])) > 20
+    assert len(np.unique(states.finder.position[-500:, 0, 0])) > 20
 
 
 @pytest.mark.slow
@@ -79,7 +79,7 @@ def test_only_a_child_beyond_the_margin_hibernates():
     assert turns_per_cone(dj.HmSO(max_swarms=8, hibernation_margin=30)).min() > 250
     state = jax.tree.map(lambda leaf: leaf[-2], history(dj.HmSO(max_swarms=8)).told)
     child = jax.tree.map(lambda leaf: leaf[state.pool.best], state.pool.swarms)
-    assert dj.HmSO().settled(child, state.space) and not dj.HmSO(hibernation=False).settled(
+    assert dj.HmSO().has_converged(child, state.space) and not dj.HmSO(hibernation=False).has_converged(
         child, state.space
     )
 

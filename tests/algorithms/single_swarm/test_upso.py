@@ -63,3 +63,16 @@ def test_the_first_rows_of_table_1(u, published):
     errors = metrics["best_error_before_change"]
     assert abs(errors.mean() - published) < 0.15 * published + 3 * stats.sem(errors)
     assert np.all(metrics["mean_personal_best_value"] > errors)
+
+
+def test_each_run_leaves_a_corner_with_velocities_of_its_own():
+    algorithm, space = dj.UPSO(), dj.Space.of(0, [1, 1], changes="announced")
+    state = algorithm.init(jax.random.key(0), space)
+    corner = jnp.zeros_like(state.memory.points)
+    state = state._replace(
+        memory=state.memory._replace(points=corner, score=corner[:, 0]),
+        own=state.own._replace(position=corner, velocity=corner),
+        generation=jnp.int32(5),
+    )
+    first, second = (algorithm.ask(jax.random.key(run), state)[1].own.velocity for run in range(2))
+    assert (first != second).all() and 0.4 < jnp.abs(first).max() <= 0.5

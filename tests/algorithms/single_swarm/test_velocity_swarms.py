@@ -8,7 +8,7 @@ import pytest
 import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.algorithms.single_swarm import flight
-from dynopt_jax.parts.particles import Particles
+from dynopt_jax.parts.moves import Particles
 from tests.algorithms.single_steps import assert_mean, cube, feedback_of, proposals, state_with, updated
 
 pytestmark = pytest.mark.usefixtures("x64")

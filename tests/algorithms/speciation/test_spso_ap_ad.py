@@ -30,11 +30,11 @@ def test_the_best_particle_left_takes_its_nearest_and_gives_way_to_a_better_seed
         members, due = before.members, np.flatnonzero(before.due)
         seed = due[np.argmin(members.score[due])]
         apart = np.linalg.norm(members.personal_best - members.personal_best[seed], axis=1)
-        np.testing.assert_allclose(apart[asked.chosen], np.sort(apart[due])[:5], atol=1e-12)
+        np.testing.assert_allclose(apart[asked.batch_rows], np.sort(apart[due])[:5], atol=1e-12)
         seeds = before.alive & ~before.due & (members.seed == np.arange(20))
         radius = 50 / np.sqrt(before.alive.sum() / 5)
         beaten = (seeds & (apart < radius) & (members.score <= members.score[seed])).any()
-        assert (batch.active != beaten).all() and (asked.alive[asked.chosen] != beaten).all()
+        assert (batch.active != beaten).all() and (asked.alive[asked.batch_rows] != beaten).all()
         assert asked.alive.sum() % 5 == 0
         excluded += beaten
     assert excluded > 5

@@ -1,0 +1,273 @@
+"""The base of a multi-swarm in which a finder locates peaks, and leaves a tracker on each."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from benchmarks_jax.options.fields import NonNegative, Positive, TwoOrMore
+from dynopt_jax.core import trees
+from dynopt_jax.core.contracts import Batch, Feedback, Space
+from dynopt_jax.parts.detection import ChangeResponse, Sentries
+from dynopt_jax.parts.moves import ACCELERATION, CONSTRICTION
+from dynopt_jax.parts.pools import PoolAlgorithm, SwarmPool, first_true
+from dynopt_jax.parts.swarms import Swarm
+
+_TRACKERS_PER_STEP = 4  # most places are empty or asleep, so a wider batch would be mostly unused
+
+
+class _Step(NamedTuple):
+    places: Array  # (K,), of the trackers in the batch
+    swarms: Swarm  # (K, ...), those trackers after their move
+    is_last: Array  # () bool, of its round: the finder has its turn, and the sentries are checked
+
+
+class _FinderTurn(NamedTuple):
+    restart: Array  # (N,) bool, the particles that start afresh in the finder's next turn
+    refresh: Array  # () bool, that turn evaluates its personal bests again
+    change: ChangeResponse
+    started: Array  # () bool, false until the start region has been sampled
+
+
+class FinderTrackerState(NamedTuple):
+    """The state of a `FinderTrackerAlgorithm`. Fields that are not listed here are private.
+
+    Attributes:
+        space, sentries: as in any `DetectingAlgorithm`.
+        pool: the trackers.
+        finder: one `Swarm`.
+        own: whatever else the algorithm keeps.
+        change: the trackers' `ChangeResponse`, which is under way in a round that a change began.
+    """
+
+    space: Space
+    sentries: Sentries
+    pool: SwarmPool
+    finder: Swarm
+    own: Any
+    change: ChangeResponse
+    due: Array  # (P,) bool, the tracker has yet to take its turn of this round
+    step: _Step
+    finder_turn: _FinderTurn
+
+    @property
+    def last_step_of_round(self) -> Array:
+        """After `ask`: whether the finder has its turn in this batch."""
+        return self.step.is_last
+
+    @property
+    def finder_refreshed(self) -> Array:
+        """In `after_finder`: whether it evaluated its personal bests again, and did not move."""
+        return self.finder_turn.refresh
+
+
+class Finding(NamedTuple):
+    """What follows from a turn of the finder. The pool is changed in the order `offer`, `remove`, `add`.
+
+    Attributes:
+        restart: () or (N,), the finder's particles that start afresh.
+        add: (), whether `tracker` joins the pool.
+        tracker: a `Swarm` of `swarm_size` particles. By default, the finder's fittest.
+        remove: (P,), the trackers that leave the pool.
+        offer: (N, P), which personal bests of the finder may lead which trackers.
+        own: the algorithm's own new state, if it changes.
+    """
+
+    restart: ArrayLike = False
+    add: ArrayLike = False
+    tracker: Swarm | None = None
+    remove: Array | None = None
+    offer: Array | None = None
+    own: Any = None
+
+
+class FinderTrackerAlgorithm(PoolAlgorithm):
+    """In a round each tracker that is awake takes a turn, and then the finder does:
+
+        v <- chi (v + c1 r1 (p - x) + c2 r2 (g - x));  x <- x + v
+
+    Of two trackers whose leaders g are close, the worse is removed. After a change each tracker spreads out
+    round its g and forgets the rest, and the finder evaluates its personal bests again. A round that a
+    change began is always finished, and the finder moves between two of its answers, so that the search goes
+    on at any period. A subclass defines `exclusion_radius`, `after_change` and `after_finder`.
+
+    Attributes:
+        swarm_size: the particles of a tracker.
+        max_swarms: a limit on the trackers, which the papers do not have. At the limit a newcomer replaces
+            the worst tracker, and the results show `pool_full` above 0. By default the pool grows to 576 in
+            a study, and is 64 elsewhere.
+
+    >>> from dynopt_jax import parts
+    >>> class Mine(FinderTrackerAlgorithm):
+    ...     def exclusion_radius(self, state):
+    ...         return 10.0
+    ...     def after_change(self, key, tracker, shift, space):
+    ...         return Swarm.at(parts.in_ball(key, space, tracker.leader, shift, self.swarm_size))
+    ...     def after_finder(self, state):
+    ...         converged = state.finder.span(state.space) < 5
+    ...         return Finding(add=converged, restart=converged)
+    >>> import dynopt_jax as dj
+    >>> best = dj.minimize(lambda x: jnp.sum(x**2), lower=-5, upper=[5, 5], algorithm=Mine(), budget=2000)
+    >>> best.value < 1e-6
+    True
+    """
+
+    pool_option = "max_swarms"
+
+    swarm_size: TwoOrMore = 5
+    max_swarms: TwoOrMore | None = None
+    constriction: Positive = CONSTRICTION
+    c1: NonNegative = ACCELERATION
+    c2: NonNegative = ACCELERATION
+
+    def exclusion_radius(self, state: FinderTrackerState) -> Array | float:
+        """Of two trackers whose leaders are this close, in percent of the box, the worse is removed."""
+        raise NotImplementedError(f"{self.name} must define exclusion_radius(state)")
+
+    def after_change(self, key: Array, tracker: Swarm, shift: Array, space: Space) -> Swarm:
+        """One `tracker` after a change, given `SwarmPool.shift`. Only its positions and velocities are kept.
+
+        Its first particle is then put on the old leader, as upkeep.
+        """
+        raise NotImplementedError(f"{self.name} must define after_change(key, tracker, shift, space)")
+
+    def after_finder(self, state: FinderTrackerState) -> Finding:
+        """What follows from a turn of the finder. One that has found no usable point only restarts."""
+        raise NotImplementedError(f"{self.name} must define after_finder(state)")
+
+    @property
+    def finder_size(self) -> int:
+        """The finder's particles. An option of this name replaces it."""
+        return self.swarm_size
+
+    def start(self, space: Space) -> Any:
+        """The algorithm's own first state."""
+        return ()
+
+    def has_converged(self, tracker: Swarm, space: Space) -> ArrayLike:
+        """Whether () one `tracker`, which has just moved, has converged. By default none does."""
+        return False
+
+    def is_asleep(self, pool: SwarmPool) -> Array:
+        """The trackers (P,) that sit the next round out. By default, those that have converged."""
+        return pool.converged
+
+    def has_work_left(self, state: FinderTrackerState) -> ArrayLike:
+        """For a subclass that adds slots before those of `ask`: whether the round needs another step."""
+        return False
+
+    def init(self, key: Array, space: Space) -> FinderTrackerState:
+        pool, no = SwarmPool.empty(self.pool_size, self.swarm_size, space), jnp.asarray(False)
+        places = jnp.zeros(min(_TRACKERS_PER_STEP, self.pool_size), jnp.int32)
+        return FinderTrackerState(
+            space=space,
+            sentries=self.post_sentries(key, space),
+            pool=pool,
+            finder=Swarm.at(trees.repeat(space.lower, self.finder_size)),
+            own=self.start(space),
+            change=ChangeResponse.idle(),
+            due=pool.alive,
+            step=_Step(places, trees.take(pool.swarms, places), no),
+            finder_turn=_FinderTurn(jnp.ones(self.finder_size, bool), no, ChangeResponse.idle(), no),
+        )
+
+    def ask(self, key: Array, state: FinderTrackerState) -> tuple[Batch, FinderTrackerState]:
+        space, shift, slots = state.space, state.pool.shift, len(state.step.places)
+        tracker_key, move_key, restart_key = jax.random.split(key, 3)
+        places, present = first_true(state.due, slots)
+        swarms, stale = trees.take((state.pool.swarms, state.pool.stale), places)
+        first = jnp.arange(self.swarm_size, dtype=jnp.int32) == 0
+
+        def turn(key: Array, tracker: Swarm, stale: Array) -> Swarm:
+            spread = self.after_change(key, tracker, shift, space)  # only one use of the key is kept
+            spread = Swarm.at(trees.where(first, tracker.leader[None], spread.position), spread.velocity)
+            return trees.where(stale, spread, self._moved(key, tracker, space))
+
+        swarms = jax.vmap(turn)(jax.random.split(tracker_key, slots), swarms, stale)
+        trackers = Batch.of(swarms.position, active=present, upkeep=stale[:, None] & first[None])
+
+        is_last = (jnp.sum(state.due, dtype=jnp.int32) <= slots) & ~jnp.asarray(self.has_work_left(state))
+        restart, refresh, _, started = state.finder_turn
+        finder = state.finder.forget(restart | refresh)
+        finder = trees.where(refresh, finder, self._moved(move_key, finder, space))
+        scattered = space.scatter(restart_key, self.finder_size, started=started)
+        finder = finder._replace(
+            position=trees.where(restart, scattered, finder.position),
+            velocity=trees.where(restart, jnp.zeros_like(scattered), finder.velocity),
+            personal_best=trees.where(restart, scattered, finder.personal_best),
+        )
+        points = jnp.where(refresh, finder.personal_best, finder.position)
+        batch = Batch.join(trackers, Batch.of(points, active=is_last, upkeep=refresh & ~restart))
+        state = state._replace(
+            finder=trees.where(is_last, finder, state.finder), step=_Step(places, swarms, is_last)
+        )
+        return self.with_sentries(batch, state.sentries, due=is_last), state
+
+    def tell(self, state: FinderTrackerState, feedback: Feedback) -> FinderTrackerState:
+        sentries, feedback = self.check_sentries(state.sentries, feedback)
+        trackers, finder = feedback.split(state.step.swarms.personal_score.shape, self.finder_size)
+        state = self._finder_learns(self._trackers_learn(state, trackers), finder)
+        pool, round_ended = state.pool.expire(state.space, feedback.changed), finder.evaluated[0]
+        change, respond = state.change.after(feedback.changed & jnp.any(pool.alive), round_ended)
+        due = pool.alive & jnp.where(round_ended | respond, ~self.is_asleep(pool), state.due)
+        return state._replace(sentries=sentries, pool=pool, change=change, due=due)
+
+    def diagnostics(self, state: FinderTrackerState) -> dict[str, Array]:
+        return {"trackers": state.pool.count, "pool_full": state.pool.count == self.pool_size}
+
+    def _moved(self, key: Array, swarm: Swarm, space: Space) -> Swarm:
+        return swarm.moved(key, space, constriction=self.constriction, c1=self.c1, c2=self.c2)
+
+    def _trackers_learn(self, state: FinderTrackerState, feedback: Feedback) -> FinderTrackerState:
+        space, pool, (places, swarms, _) = state.space, state.pool, state.step
+        served, no = feedback.evaluated[:, 0], jnp.zeros(len(places), bool)
+        # A subclass may have offered them better leaders since `ask`.
+        leader, score, stale = trees.take((pool.swarms.leader, pool.swarms.score, pool.stale), places)
+        swarms = trees.where(stale, swarms, swarms._replace(leader=leader, score=score)).learn(feedback)
+        converged = ~stale & jax.vmap(self.has_converged, (0, None))(swarms, space)
+        swarms, stale, converged, due = trees.put(
+            (pool.swarms, pool.stale, pool.converged, state.due), places, (swarms, no, converged, no), served
+        )
+        pool = pool._replace(swarms=swarms, stale=stale, converged=converged).remove(jnp.isinf(swarms.score))
+        pool = _exclude(space, pool, places, served, self.exclusion_radius(state))
+        return state._replace(pool=pool, due=due)
+
+    def _finder_learns(self, state: FinderTrackerState, feedback: Feedback) -> FinderTrackerState:
+        turn, (restart, refresh, change, started) = feedback.evaluated[0], state.finder_turn
+        finder, pool = trees.where(turn, state.finder.learn(feedback), state.finder), state.pool
+        usable = jnp.isfinite(finder.score)
+        if state.space.changes == "announced":
+            # At a period of 1 only the first particle is ever evaluated, and alone it cannot move.
+            usable &= ~change.pending | (jnp.sum(jnp.isfinite(finder.personal_score)) > 1)
+        finding, counts = self.after_finder(state._replace(finder=finder)), turn & usable
+        if finding.offer is not None:
+            pool = pool.offer(finder.personal_best, finder.personal_score, counts & finding.offer)
+        if finding.remove is not None:
+            pool = pool.remove(counts & finding.remove)
+        tracker = finder.fittest(self.swarm_size) if finding.tracker is None else finding.tracker
+        # A change before its answer has begun needs no second one.
+        change, respond = change.after(feedback.changed & (turn | ~refresh), turn & ~refresh)
+        return state._replace(
+            pool=pool.add(tracker, counts & finding.add),
+            finder=finder,
+            own=state.own if finding.own is None else trees.where(turn, finding.own, state.own),
+            finder_turn=_FinderTurn(
+                restart=jnp.where(turn, ~usable | finding.restart, restart),
+                refresh=respond | (refresh & ~turn),
+                change=change,
+                started=started | turn,
+            ),
+        )
+
+
+def _exclude(space: Space, pool: SwarmPool, moved: Array, present: Array, radius: Array | float) -> SwarmPool:
+    """Of two trackers within `radius`, one of which is among the `moved` (K,), remove the worse."""
+    places = jnp.arange(len(pool.alive), dtype=jnp.int32)[None]
+    leader, score = trees.take((pool.swarms.leader, pool.swarms.score), moved)
+    own, other, mover = score[:, None], pool.swarms.score[None], moved[:, None]
+    clash = pool.near(space, leader, radius) & present[:, None] & ~pool.stale[None] & (mover != places)
+    wins = (own < other) | ((own == other) & (mover < places))
+    beaten = jnp.any(clash & ~wins, axis=1)
+    return pool.remove(jnp.any((clash & wins) | (beaten[:, None] & (mover == places)), axis=0))

@@ -1,0 +1,118 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import benchmarks_jax as bj
+import dynopt_jax as dj
+from dynopt_jax import parts
+from dynopt_jax.parts import Swarm, SwarmPool
+from dynopt_jax.parts.finder_tracker import _exclude
+
+pytestmark = pytest.mark.usefixtures("x64")
+add = jax.jit(SwarmPool.add)
+
+
+def box():
+    lower, upper = jnp.zeros(2), jnp.array([100.0, 1000.0])
+    return dj.Space(lower=lower, upper=upper, start_lower=lower, start_upper=upper)
+
+
+def pool_of(leaders, scores):
+    pool, points = SwarmPool.empty(6, 2, box()), np.zeros((2, 2))
+    for leader, score in zip(leaders, scores, strict=True):
+        pool = add(
+            pool, Swarm(points, points, points, np.zeros(2), np.array(leader, float), score * 1.0), True
+        )
+    return pool
+
+
+def test_a_newcomer_takes_an_empty_place_or_else_the_worst():
+    pool = pool_of([[0, 0]] * 7, [3, 9, 1, 4, 5, 6, 7])
+    assert pool.swarms.score.tolist() == [3, 7, 1, 4, 5, 6]
+    assert (pool.count, pool.best) == (6, 2)
+
+
+def test_exclusion_agrees_with_a_loop_over_pairs():
+    random, exclude, removed = np.random.default_rng(0), jax.jit(_exclude), 0
+    for _ in range(30):
+        percent, scores = random.uniform(0, 100, (5, 2)), random.integers(0, 3, 5)
+        moved, expected = random.permutation(5)[:3], [True] * 5 + [False]
+        for a, b in itertools.combinations(range(5), 2):
+            if {a, b} & set(moved[:2]) and np.linalg.norm(percent[a] - percent[b]) < 30:
+                expected[b if scores[a] <= scores[b] else a] = False
+        pool = exclude(box(), pool_of(percent * [1, 10], scores), moved, np.array([True, True, False]), 30)
+        assert pool.alive.tolist() == expected
+        removed += 5 - sum(expected)
+    assert removed > 10
+
+
+def test_the_shift_is_the_mean_move_between_changes():
+    pool, shifts, expire = pool_of([[0, 0], [50, 500]], [1, 2]), [], jax.jit(SwarmPool.expire)
+    for moves in [[9, 9], [9, 9]], [[3, 40], [0, 10]], [[0, 0], [2, 0]]:
+        swarms = pool.swarms._replace(leader=pool.swarms.leader + np.pad(moves, ((0, 4), (0, 0))))
+        pool = expire(pool._replace(swarms=swarms, stale=np.zeros(6, bool)), box(), True)
+        shifts.append(pool.shift)
+    assert shifts == pytest.approx([1, (5 + 1) / 2, (5 + 1 + 0 + 2) / 4])
+
+
+def test_the_fittest_keep_their_memories():
+    points = jnp.arange(6.0).reshape(3, 2)
+    swarm = Swarm(points, -points, 10 * points, jnp.array([5.0, 2.0, 3.0]), points[1], 2.0)
+    chosen = jax.jit(Swarm.fittest, static_argnums=1)(swarm, 4)
+    assert chosen.personal_score.tolist() == [2, 3, 5, np.inf]
+    assert chosen.personal_best[:3, 0].tolist() == [20, 40, 0]
+
+
+class Littering(parts.FinderTrackerAlgorithm):
+    """Leaves a sleeping tracker after every turn of the finder, so that its pool soon fills."""
+
+    pool_sizes = (4, 16, 128)
+
+    def exclusion_radius(self, state):
+        return 0.0
+
+    def after_change(self, key, tracker, shift, space):
+        return tracker
+
+    def after_finder(self, state):
+        return parts.Finding(add=True, restart=True)
+
+    def has_converged(self, tracker, space):
+        return True
+
+
+@pytest.mark.slow
+def test_a_users_pool_grows_to_the_result_of_a_large_one(plain_backend):
+    algorithms = {
+        "growing": Littering(),
+        "large": Littering(max_swarms=128),
+        "small": Littering(max_swarms=4),
+    }
+    results = dj.run(algorithms, bj.MovingPeaks(dimension=2, period=400, environments=2), runs=3)
+    growing, large, small = (cell.metrics for cell in results.cells)
+    assert (large["trackers"] > 16).all() and not growing["pool_full"].any() and small["pool_full"].all()
+    for measure in ("offline_error", "trackers"):
+        np.testing.assert_allclose(growing[measure], large[measure], rtol=1e-12)
+
+
+def test_a_subclass_of_a_built_in_keeps_its_fixed_pool_unless_it_states_sizes():
+    class Plain(dj.AmQSO):
+        pass
+
+    class Growing(dj.AmQSO):
+        pool_sizes = (5, 50)
+
+    assert [one.max_swarms for one in Plain()._pools()] == [64]
+    assert [one.max_swarms for one in Growing()._pools()] == [5, 50]
+
+
+@pytest.mark.parametrize(
+    ("attributes", "message"),
+    [({"pool_option": "agents"}, "pool_option must name"), ({"pool_sizes": (8, 4)}, "must be ascending")],
+)
+def test_a_pool_that_cannot_grow_is_refused(attributes, message):
+    with pytest.raises(ValueError, match=message):
+        type("Mine", (Littering,), attributes)()
