@@ -111,7 +111,7 @@ def wrong_at_a_change(function, *arguments):
     result = backends.in_vmap(function, *arguments)
     if function.__name__ != "change":
         return result
-    return result[0]._replace(environment=result[0].environment + 1), *result[1:]
+    return result[0]._replace(state=result[0].state + 1), *result[1:]
 
 
 @pytest.mark.slow
