@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import hashlib
 import itertools
 import json
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from benchmarks_jax.options import fields
@@ -17,10 +19,10 @@ from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.core.specs import build
 from dynopt_jax.engine.cell import SETTING_TYPES, Cell, Runs
 from dynopt_jax.engine.scope import scope
+from dynopt_jax.engine.staging.fingerprint import digest_of
 from dynopt_jax.engine.staging.user_code import is_built_in
 from dynopt_jax.engine.tracing import Traced, Tracer
-from dynopt_jax.studies.folder.identity import built_in_id, traced_id
-from dynopt_jax.studies.folder.load import SETTINGS
+from dynopt_jax.studies.folder.manifest import SETTINGS, Record
 
 DEFAULT_RUNS = 30
 MAX_CELLS = 10_000
@@ -44,7 +46,7 @@ class Labelled:
         return self.given_label or str(self.config)
 
 
-class Crossing(NamedTuple):
+class CellGrid(NamedTuple):
     """Every one of the algorithms on every one of the problems."""
 
     algorithms: Sequence[Labelled]
@@ -74,13 +76,24 @@ class PlannedCell:
         return self.tracer.cell(self.cell)
 
     @functools.cached_property
-    def id(self) -> str:
-        """Equal for cells that give equal numbers."""
-        return self.stored_id or (
-            built_in_id(self.cell) if self.built_in else traced_id(self.traced, self.labels)
-        )
+    def digest(self) -> str:
+        """Equal for cells with the same trace and numbers. Callbacks go by the labels."""
+        return _digest(self.traced, self.labels)
 
-    def record(self, runs: int) -> dict[str, Any]:
+    @functools.cached_property
+    def id(self) -> str:
+        """The name of the folder for its blocks. That of a built-in cell needs no trace."""
+        if self.stored_id or not self.built_in:
+            return self.stored_id or self.digest
+        described = _described((self.cell.algorithm, self.cell.problem, *_settings(self.cell)))
+        return hashlib.sha256(repr(described).encode()).hexdigest()[:16]
+
+    def differs_from(self, record: Record) -> str | None:
+        """The first option that the record has otherwise, in words."""
+        algorithm = differing_option(record["algorithm_config"], self.cell.algorithm)
+        return algorithm or differing_option(record["problem_config"], self.cell.problem)
+
+    def record(self, runs: int) -> Record:
         """The cell's entry in study.json."""
         algorithm, problem = self.cell.algorithm, self.cell.problem
         record = {
@@ -95,7 +108,45 @@ class PlannedCell:
             "algorithm_config": algorithm.to_dict(),
             "problem_config": problem.to_dict(),
         }
-        return json.loads(json.dumps(record, default=str))
+        return _as_stored(record)
+
+
+def _as_stored(data: dict[str, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(data, default=str))
+
+
+def _settings(cell: Cell) -> tuple[Any, ...]:
+    return tuple(getattr(cell, name) for name in SETTINGS)
+
+
+def _digest(traced: Traced, labels: tuple[str, str] | None = None) -> str:
+    numbers = [leaf.item() for leaf in jax.tree.leaves(traced.numbers)]
+    return digest_of(traced.digest, numbers, _settings(traced.cell), labels if traced.opaque else None)
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, Config):
+        options = {field.name: getattr(value, field.name) for field in value._options().values()}
+        # Without the unset options, a release that adds one keeps the id.
+        return _described(
+            (value.name, None, tuple(sorted(item for item in options.items() if item[1] is not None)))
+        )
+    return [_described(item) for item in value] if isinstance(value, tuple) else repr(value)
+
+
+def differing_option(stored: dict[str, Any], config: Config) -> str | None:
+    """The first, in words. An option that came after `stored` was written had its default there."""
+    asked = _as_stored(config.to_dict())
+    attributes = {config._shown(name): field.name for name, field in config._options().items()}
+    for option in asked | stored:
+        if (old := stored.get(option)) == (new := asked.get(option)):
+            continue
+        if option not in stored and option not in map(config._shown, config._chosen()):
+            continue
+        nested = getattr(config, attributes.get(option, ""), None)
+        if not (isinstance(nested, Config) and isinstance(old, dict)) or differing_option(old, nested):
+            return f"{option}={old}, not {new}"
+    return None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -118,7 +169,7 @@ class Study:
     @property
     def settings(self) -> dict[str, Any]:
         """What all cells share."""
-        return {name: getattr(self.cells[0].cell, name) for name in SETTINGS}
+        return dict(zip(SETTINGS, _settings(self.cells[0].cell), strict=True))
 
     def check(self) -> None:
         """Raise a one-line error if a cell cannot run or the results cannot be held. Nothing compiles."""
@@ -150,7 +201,7 @@ def _too_large(size: float, cells: int, runs: int, example: Cell) -> ValueError:
     )
 
 
-def require_fit(crossings: Sequence[Crossing], runs: int, **settings: Any) -> None:
+def require_fit(cell_grids: Sequence[CellGrid], runs: int, **settings: Any) -> None:
     """Refuse too many cells or results as soon as that is sure. `Study.check` has the last word."""
 
     @functools.cache
@@ -158,9 +209,9 @@ def require_fit(crossings: Sequence[Crossing], runs: int, **settings: Any) -> No
         alike = entry.config if is_built_in(entry.config) else entry.label
         return numbers.setdefault(alike, len(numbers))
 
-    cells, size = _counted(crossings), 0
+    cells, size = _counted(cell_grids), 0
     numbers, seen, listed = dict[Any, int](), set[tuple[int, int]](), 0
-    for algorithms, problems in crossings:
+    for algorithms, problems in cell_grids:
         for problem in problems:
             cell = Cell(algorithms[0].config, problem.config, **settings)
             each = runs * _bytes_per_run(cell)
@@ -182,9 +233,9 @@ def checked_settings(**given: Any) -> dict[str, Any]:
 def study_of(algorithms: Any, problems: Any, *, runs: int = DEFAULT_RUNS, **settings: Any) -> Study:
     """Every algorithm on every problem, each given as to `labelled`."""
     runs = checked_settings(runs=runs, **settings)["runs"]
-    crossing = Crossing(labelled(algorithms, Algorithm), labelled(problems, Problem))
-    require_fit([crossing], runs, **settings)
-    return Study(cells=cross([crossing], **settings), runs=runs)
+    cell_grid = CellGrid(labelled(algorithms, Algorithm), labelled(problems, Problem))
+    require_fit([cell_grid], runs, **settings)
+    return Study(cells=cross([cell_grid], **settings), runs=runs)
 
 
 def labelled(given: Any, kind: type[Config]) -> list[Labelled]:
@@ -226,18 +277,18 @@ def require_few(cells: int) -> None:
         raise ValueError(f"a study has at most {MAX_CELLS:,} cells, got {cells:,}")
 
 
-def _counted(crossings: Sequence[Crossing]) -> int:
-    require_few(cells := sum(len(algorithms) * len(problems) for algorithms, problems in crossings))
+def _counted(cell_grids: Sequence[CellGrid]) -> int:
+    require_few(cells := sum(len(algorithms) * len(problems) for algorithms, problems in cell_grids))
     return cells
 
 
-def cross(crossings: Sequence[Crossing], **settings: Any) -> tuple[PlannedCell, ...]:
-    """The cells, problem by problem. One that several crossings name is listed once."""
-    _counted(crossings)
+def cross(cell_grids: Sequence[CellGrid], **settings: Any) -> tuple[PlannedCell, ...]:
+    """The cells, problem by problem. One that several of them name is listed once."""
+    _counted(cell_grids)
     tracer, cells = Tracer(), dict[tuple[str, str], Cell]()
     algorithms, problems = dict[str, Any](), dict[str, Any]()
-    for crossing in crossings:
-        for problem, algorithm in itertools.product(crossing.problems, crossing.algorithms):
+    for cell_grid in cell_grids:
+        for problem, algorithm in itertools.product(cell_grid.problems, cell_grid.algorithms):
             cell = Cell(algorithm.config, problem.config, **settings)
             for what, named, entry in ("algorithm", algorithms, algorithm), ("problem", problems, problem):
                 label, config = entry.label, entry.config
@@ -256,4 +307,4 @@ def _alike(tracer: Tracer, cell: Cell, exchanged: dict[str, Any]) -> bool:
     if is_built_in(tuple(exchanged.values())):
         return False
     own, other = tracer.cell(cell), tracer.cell(dataclasses.replace(cell, **exchanged))
-    return own.rules == other.rules and traced_id(own, ("", "")) == traced_id(other, ("", ""))
+    return own.rules == other.rules and _digest(own) == _digest(other)

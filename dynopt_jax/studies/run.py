@@ -1,4 +1,4 @@
-"""`dj.run`: computing what a study still lacks, here or on a cluster."""
+"""`dj.run`: plan a study, open its folder, compute the missing runs here or on a cluster, and keep them."""
 
 import contextlib
 import importlib.util
@@ -22,6 +22,8 @@ from dynopt_jax.studies.folder.blocks import arrays_of
 from dynopt_jax.studies.folder.writer import Writer, writing
 from dynopt_jax.studies.machine import describe_machine
 from dynopt_jax.studies.plan import DEFAULT_RUNS, PlannedCell, Study, study_of
+
+_log = logging.getLogger(__name__)
 
 
 def run(
@@ -63,9 +65,6 @@ def run(
     return run_study(study, out=out, progress=progress, scheduler=scheduler, cache=cache)
 
 
-_log = logging.getLogger(__name__)
-
-
 def run_study(
     study: Study,
     *,
@@ -91,7 +90,7 @@ def run_study(
         total = study.runs * len(cells)
         if finished := total - sum(map(len, missing.values())):
             _log.info("%s already has %d of the %d runs", folder, finished, total)
-        advance = stack.enter_context(progress_bar(total, finished, wanted=progress))
+        advance = stack.enter_context(_progress_bar(total, finished, wanted=progress))
         (cluster.compute if cluster else _compute)(missing, writer, advance)
     results = writer.results()
     _warn_of_full_pools(results)
@@ -112,34 +111,17 @@ def _compute(
     )
 
 
-def _warn_of_full_pools(results: Results) -> None:
-    for cell in results.cells:
-        if count := np.count_nonzero(cell.metrics.get("pool_full", np.zeros(0)) > 0):
-            _log.warning(
-                "%s on %s: the algorithm's pool was full in %d of %d runs (see pool_full), "
-                "so a larger pool may give other results",
-                cell.algorithm,
-                cell.problem,
-                count,
-                len(cell.runs),
-            )
-
-
-def _unseen(runs: float) -> None:
-    pass
-
-
 @contextlib.contextmanager
-def progress_bar(total: int, finished: int, *, wanted: bool) -> Iterator[Callable[[float], None]]:
+def _progress_bar(total: int, finished: int, *, wanted: bool) -> Iterator[Callable[[float], None]]:
     """A function that takes the runs' worth of work just done. Only a terminal or a notebook shows a bar."""
     if not wanted or finished == total:
-        yield _unseen
+        yield lambda runs: None
         return
     from rich.console import Console
 
     console = Console(stderr=True)
     if not (importlib.util.find_spec("ipywidgets") if console.is_jupyter else console.is_terminal):
-        yield _unseen
+        yield lambda runs: None
         return
     from rich import progress
 
@@ -153,3 +135,16 @@ def progress_bar(total: int, finished: int, *, wanted: bool) -> Iterator[Callabl
     with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("", total=total, completed=finished)
         yield lambda runs: bar.advance(task, runs)
+
+
+def _warn_of_full_pools(results: Results) -> None:
+    for cell in results.cells:
+        if count := np.count_nonzero(cell.metrics.get("pool_full", np.zeros(0)) > 0):
+            _log.warning(
+                "%s on %s: the algorithm's pool was full in %d of %d runs (see pool_full), "
+                "so a larger pool may give other results",
+                cell.algorithm,
+                cell.problem,
+                count,
+                len(cell.runs),
+            )

@@ -145,3 +145,56 @@ def test_threads_that_build_problems_leave_the_warning_filters_alone():
     first_done.set()
     second.join()
     assert inside.is_set() and warnings.filters == before
+
+
+TABLE = np.arange(7.0) ** 2
+USES_OF_T = {
+    "square": (lambda t: t**2 * 1e-10, None),
+    "product": (lambda t: (t * t - 3 * t + 1) / 7, None),
+    "fifth power": (lambda t: 1e-20 * t**5, None),
+    "difference": (lambda t: 1.0 * ((t + 1) ** 2 - t**2), None),
+    "jitted": (jax.jit(lambda t: 1e-9 * -(t**2)), lambda t: -1e-9 * t**2),
+    "array": (lambda t: jnp.array([t, t * t]) @ jnp.array([1e-3, 1e-9]), lambda t: 1e-3 * t + 1e-9 * t**2),
+    "ratio": (lambda t: t / 7, None),
+    "whole numbers": (lambda t: t % 7 + t // 11 + (t & 5) + (t >> 3) + (t ^ 9), None),
+    "index": (lambda t: jnp.asarray(TABLE)[t % 7], lambda t: TABLE[t % 7]),
+    "switch": (lambda t: jax.lax.switch(t % 3, [lambda: 5.0, lambda: 6.0, lambda: 7.0]), lambda t: 5 + t % 3),
+    "loop": (lambda t: jax.lax.fori_loop(0, t % 9, lambda i, total: total + 2.0, 0.0), lambda t: 2 * (t % 9)),
+    "int32 branch": (lambda t: jax.lax.cond(t > 5, lambda: t, lambda: jnp.int32(5)), lambda t: max(t, 5)),
+    "callback": (
+        lambda t: jax.pure_callback(
+            lambda t: np.float32(TABLE[int(t) % 7]),
+            jax.ShapeDtypeStruct((), "float32"),
+            t,
+            vmap_method="sequential",
+        ),
+        lambda t: TABLE[t % 7],
+    ),
+    "key": (
+        lambda t: jax.random.uniform(jax.random.fold_in(jax.random.key(1), t)),
+        lambda t: float(jax.random.uniform(jax.random.fold_in(jax.random.key(1), t))),
+    ),
+}
+
+
+@pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize("use", USES_OF_T)
+def test_t_gives_the_numbers_of_a_python_integer_and_serves_as_one(use, x64):
+    function, in_python = USES_OF_T[use]
+    with jax.enable_x64(x64):
+        problem = wrap(lambda x, t: function(t), constraints=lambda x, t: function(t), optimum=function)
+        read = jax.jit(lambda t: (*problem.evaluate(None, X, t), problem.optimum(None, t)))
+        for t in 3, 46_341, 59_999:
+            expected = (in_python or function)(t)
+            np.testing.assert_allclose(np.hstack(read(t)), expected, rtol=1e-14 if x64 else 1e-6)
+
+
+def test_a_gradient_passes_a_custom_rule_beside_t():
+    @jax.custom_vjp
+    def doubled_slope(x):
+        return x
+
+    doubled_slope.defvjp(lambda x: (x, None), lambda _, slope: (2 * slope,))
+    problem = wrap(lambda x, t: jnp.sum(doubled_slope(x)) * t**2)
+    slope = jax.grad(lambda x: problem.evaluate(None, x, 50_000).value)(X)
+    np.testing.assert_allclose(slope, [5e9, 5e9], rtol=1e-6)

@@ -1,7 +1,7 @@
 import pytest
 
 import dynopt_jax as dj
-from dynopt_jax.studies import run as runner
+from dynopt_jax.engine.blocks.execute import execute
 from tests.studies.small import CURVE_POINTS, PROBLEM, shared_cache
 
 
@@ -19,11 +19,11 @@ def small(monkeypatch, tmp_path_factory):
 @pytest.fixture
 def computed(monkeypatch):
     """The (algorithm, run numbers) that reach the engine."""
-    calls, execute = [], runner.execute
+    calls = []
 
     def spy(jobs, *arguments, **options):
         calls.extend((str(traced.cell.algorithm), list(runs)) for traced, runs in jobs)
         return execute(jobs, *arguments, **options)
 
-    monkeypatch.setattr(runner, "execute", spy)
+    monkeypatch.setattr("dynopt_jax.studies.run.execute", spy)
     return calls

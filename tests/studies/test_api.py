@@ -9,7 +9,6 @@ from dynopt_jax.engine.blocks.execute import execute
 from dynopt_jax.engine.blocks.stopwatch import Stopwatch
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.engine.tracing import Tracer
-from dynopt_jax.studies import run as runner
 from tests.helpers import Probe, problem_of
 from tests.studies.small import CURVE_POINTS
 
@@ -91,9 +90,18 @@ def test_a_full_pool_is_reported(small, caplog, monkeypatch):
 
         return execute(jobs, add, stopwatch, **options)
 
-    monkeypatch.setattr(runner, "execute", with_pool)
+    monkeypatch.setattr("dynopt_jax.studies.run.execute", with_pool)
     with caplog.at_level(logging.WARNING):
         small(runs=3)
         assert not caplog.text
         small(runs=5)
     assert "pool was full in 2 of 5 runs" in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("precision", "rtol"), [("float64", 1e-13), ("float32", 1e-6)])
+def test_t_has_the_precision_of_the_study_and_does_not_wrap(precision, rtol):
+    problem = problem_of(lambda x, t: t**2 * 1e-10 + t / 7e5, period=1, environments=60_000)
+    (cell,) = dj.run(Probe(), problem, runs=1, curve_points=60, precision=precision).cells
+    t = cell.curve_evaluations - 1
+    np.testing.assert_allclose(cell.curve[0], t**2 * 1e-10 + t / 7e5, rtol=rtol)

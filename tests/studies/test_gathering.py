@@ -9,7 +9,6 @@ import pytest
 import dynopt_jax as dj
 from dynopt_jax.core.results import Trajectories
 from dynopt_jax.engine.cell import Block
-from dynopt_jax.studies import run as runner
 from dynopt_jax.studies.folder import blocks
 from dynopt_jax.studies.folder.gathering import Gathered
 
@@ -66,7 +65,7 @@ def test_trajectories_are_held_once(tmp_path, monkeypatch, way):
         problem, out = f"mpb:period={BUDGET},environments=1", None if way == "in memory" else tmp_path
         return dj.run("rpso", problem, runs=runs, curve_points=2, trajectories=True, out=out)
 
-    monkeypatch.setattr(runner, "execute", execute)
+    monkeypatch.setattr("dynopt_jax.studies.run.execute", execute)
     run(RUNS if way == "loaded" else PER_BLOCK)  # also so that imports and traces do not count
     if way == "written":
         shutil.rmtree(tmp_path)

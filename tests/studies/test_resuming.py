@@ -9,13 +9,15 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
+from dynopt_jax.engine.blocks.execute import execute
 from dynopt_jax.studies import machine
-from dynopt_jax.studies import run as runner
+from dynopt_jax.studies.folder import writer
 from dynopt_jax.studies.folder.writer import writing
 from dynopt_jax.studies.machine import describe_machine
 from dynopt_jax.studies.plan import study_of
+from dynopt_jax.studies.run import run_study
 from tests.helpers import Probe, block_size, problem_of
-from tests.studies.small import CURVE_POINTS, PROBLEM
+from tests.studies.small import CURVE_POINTS, PROBLEM, contents
 
 pytestmark = pytest.mark.slow
 
@@ -23,10 +25,6 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def size():
     return block_size("rpso", PROBLEM)
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_only_what_is_missing_is_computed(small, computed, tmp_path):
@@ -121,9 +119,7 @@ def test_a_full_disk_is_named_and_finished_blocks_survive(small, computed, size,
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fill_up)
-        patch.setattr(
-            "dynopt_jax.studies.folder.writer._SAVE_SECONDS", np.inf
-        )  # or study.json may fail first
+        patch.setattr(writer, "_SAVE_SECONDS", np.inf)  # or study.json may fail first
         with pytest.raises(OSError, match=r"cannot write .*\.npz: No space left"):
             small(runs=3 * size, out=tmp_path)
     assert not list(tmp_path.rglob("*.partial"))
@@ -135,7 +131,9 @@ def test_a_full_disk_is_named_and_finished_blocks_survive(small, computed, size,
 
 def test_going_on_with_another_device_is_recorded(small, tmp_path, monkeypatch, caplog):
     small(runs=2, out=tmp_path)
-    monkeypatch.setattr(runner, "describe_machine", lambda: describe_machine() | {"device": "other"})
+    monkeypatch.setattr(
+        "dynopt_jax.studies.run.describe_machine", lambda: describe_machine() | {"device": "other"}
+    )
     small(runs=3, out=tmp_path)
     manifest = json.loads((tmp_path / "study.json").read_text())
     assert manifest["device"] == describe_machine()["device"]
@@ -164,14 +162,13 @@ def tables(folder):
 @contextlib.contextmanager
 def interrupted(monkeypatch, only=lambda traced, runs: runs[:0]):
     """Ctrl-C comes once the runs that `only` picks are stored."""
-    execute = runner.execute
 
     def partly(jobs, *arguments, **options):
         execute([(traced, only(traced, runs)) for traced, runs in jobs], *arguments, **options)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(runner, "execute", partly)
+        patch.setattr("dynopt_jax.studies.run.execute", partly)
         yield
 
 
@@ -266,8 +263,8 @@ def test_another_part_of_the_file_stays_wanted(small, tmp_path, monkeypatch):
     whole = study_of(BOTH, PROBLEM, runs=2, curve_points=CURVE_POINTS)
     small(runs=2, out=tmp_path)
     with interrupted(monkeypatch):
-        runner.run_study(whole, out=tmp_path)
-    runner.run_study(dataclasses.replace(whole, cells=whole.cells[:1], related=whole.cells), out=tmp_path)
+        run_study(whole, out=tmp_path)
+    run_study(dataclasses.replace(whole, cells=whole.cells[:1], related=whole.cells), out=tmp_path)
     assert not dj.load(tmp_path).info["complete"]
 
 

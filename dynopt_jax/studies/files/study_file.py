@@ -24,10 +24,10 @@ from dynopt_jax.core.specs import Spec, build, parse
 from dynopt_jax.engine.cell import CurvePoints, Precision, Runs
 from dynopt_jax.studies import plan
 from dynopt_jax.studies.files.published import read_published
-from dynopt_jax.studies.folder.load import SETTINGS
-from dynopt_jax.studies.plan import Crossing, Labelled, Study
+from dynopt_jax.studies.folder.manifest import SETTINGS
+from dynopt_jax.studies.plan import CellGrid, Labelled, Study
 
-MAIN_PART = "main"  # the name of the crossing at the top of a file
+MAIN_PART = "main"  # the name of the cells at the top of a file
 _ESCAPES = {"\b": "b", "\t": "t", "\n": "n", "\f": "f", "\r": "r", "\x1b": "e"}
 _BACKSLASHES = "a backslash in double quotes starts an escape, so put such text in 'single quotes'"
 _log = logging.getLogger(__name__)
@@ -95,10 +95,10 @@ def read_study(
         file = _validated(table)
         if file.published and not _ESCAPES.keys().isdisjoint(file.published):
             raise ValueError(f"published is read as {file.published!r}")
-        top, crossings = _crossings(file)
+        top, cell_grids = _cell_grids(file)
     # The exact name comes first, since two parts may differ only in their case.
-    names = [name if name in crossings else match(name, crossings, "part") for name in parts]
-    picked = [crossings[name] for name in names or crossings]
+    names = [name if name in cell_grids else match(name, cell_grids, "part") for name in parts]
+    picked = [cell_grids[name] for name in names or cell_grids]
     for key, given, kind in ("algorithms", algorithms, Algorithm), ("problems", problems, Problem):
         if given:
             entries = _built(plan.labelled(given, kind))
@@ -107,7 +107,7 @@ def read_study(
     settings = {name: getattr(file, name) for name in SETTINGS} | overrides
     with _blaming(path, hint):
         plan.require_fit(picked, runs, **settings)
-        related = plan.cross(list(crossings.values()), **settings)
+        related = plan.cross(list(cell_grids.values()), **settings)
         _built([*top.algorithms, *top.problems])  # also those that no part takes
     cells = plan.cross(picked, **settings)
     if spoilt:
@@ -170,24 +170,24 @@ def _validated(table: dict[str, Any]) -> _File:
         raise ValueError(cause if cause.startswith(where) else f"{where}: {cause}") from None
 
 
-def _crossings(file: _File) -> tuple[Crossing, dict[str, Crossing]]:
+def _cell_grids(file: _File) -> tuple[CellGrid, dict[str, CellGrid]]:
     """The lists at the top of the file, and the parts by name. A part that lacks a list has the top's."""
     plan.require_few(_cell_count(file))
-    top = Crossing(_entries(file.algorithms, Algorithm, ""), _entries(file.problems, Problem, ""))
-    crossings = {MAIN_PART: top} if all(top) or not file.part else {}
+    top = CellGrid(_entries(file.algorithms, Algorithm, ""), _entries(file.problems, Problem, ""))
+    cell_grids = {MAIN_PART: top} if all(top) or not file.part else {}
     for part in file.part:
-        if part.name in crossings:
+        if part.name in cell_grids:
             raise ValueError(f"two parts are named {part.name!r}")
         where = f"part {part.name!r}, "
-        crossings[part.name] = Crossing(
+        cell_grids[part.name] = CellGrid(
             _entries(part.algorithms, Algorithm, where) or top.algorithms,
             _entries(part.problems, Problem, where) or top.problems,
         )
-    for name, crossing in crossings.items():
-        for key, entries in crossing._asdict().items():
+    for name, cell_grid in cell_grids.items():
+        for key, entries in cell_grid._asdict().items():
             if not entries:
                 raise ValueError(f"part {name!r} has no {key}" if file.part else f"it has no {key}")
-    return top, crossings
+    return top, cell_grids
 
 
 def _cell_count(file: _File) -> int:

@@ -5,7 +5,7 @@ import io
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
@@ -21,8 +21,25 @@ Arrays = dict[str, np.ndarray]
 
 METRIC = "metrics."
 SHARED = ("cell", "curve_evaluations")  # all other arrays have one row per run
+PROBLEM_VALUES = "problem_values"
 _SMALL_BYTES = 2**14
 _CHUNK_BYTES = 2**20
+
+
+class Origin(NamedTuple):
+    """Digests of what computed a block; empty if unknown. They are columns, as version 0.2 requires."""
+
+    digest: str
+    software: str
+    hardware: str
+
+
+def origin_of(block: "Stored", record: dict[str, Any]) -> Origin:
+    """Versions 0.1 and 0.2 stored none, so their blocks count as those of the code that began the cell."""
+    if "digest" in block:
+        return Origin(*(block[name][0].decode() for name in Origin._fields))
+    trace = record.get("trace", {})
+    return Origin(record["id"], trace.get("software", ""), trace.get("hardware") or "")
 
 
 def arrays_of(block: "Block", cell: "Cell", cell_id: str) -> Arrays:
@@ -117,6 +134,16 @@ def read_block(path: Path) -> Stored:
         if rows != {arrays["run"].shape} or arrays["curve"].shape[1:] != arrays["curve_evaluations"].shape:
             raise ValueError("its arrays differ in length")
     return arrays
+
+
+def readable_blocks(
+    folder: Path, cell_id: str, on_damage: Callable[[Path, ValueError], None] = lambda path, error: None
+) -> Iterator[tuple[Path, Stored]]:
+    for path in block_files(folder, cell_id):
+        try:
+            yield path, read_block(path)
+        except ValueError as error:
+            on_damage(path, error)
 
 
 def _member(path: Path, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray | OnDisk:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dynopt_jax.core.results import CellResult, Trajectories
-from dynopt_jax.studies.folder.blocks import METRIC, SHARED, Arrays, OnDisk, Stored
+from dynopt_jax.studies.folder.blocks import METRIC, PROBLEM_VALUES, SHARED, Arrays, OnDisk, Origin, Stored
 
 _DESCRIPTION = (
     "algorithm",
@@ -60,7 +60,7 @@ class Gathered:
             self.columns = {
                 name: np.empty((len(self.runs), *values.shape[1:]), values.dtype)
                 for name, values in block.items()
-                if name not in (*SHARED, "run")
+                if name not in (*SHARED, "run", *Origin._fields, PROBLEM_VALUES)
             }
         # An older release stored fewer columns, and a result has those that all its runs have.
         self.columns = {name: column for name, column in self.columns.items() if name in block}

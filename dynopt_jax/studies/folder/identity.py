@@ -1,38 +1,126 @@
-"""The id of a cell: equal for cells that give equal numbers, so that a store never mixes two."""
+"""Which of a folder's cells are the study's own, and whether the code behind them is still the same.
 
-import hashlib
-from typing import Any
+A cell is found by its description, and vouched for by repeating stored runs. A digest only remembers a
+repeat that agreed in full, so no version has to reproduce the digests of another.
+"""
 
-import jax
+import dataclasses
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 
-from benchmarks_jax.options.config import Config
-from dynopt_jax.engine.cell import Cell
-from dynopt_jax.engine.staging.fingerprint import digest_of
-from dynopt_jax.engine.tracing import Traced
-from dynopt_jax.studies.folder.load import SETTINGS
+from dynopt_jax.studies import machine
+from dynopt_jax.studies.folder.blocks import Origin
+from dynopt_jax.studies.folder.manifest import OTHER_CODE, Record, agreed_digests, name_of, refusal, trace_of
+from dynopt_jax.studies.folder.replay import Verdict, verdicts
+from dynopt_jax.studies.plan import PlannedCell, Study, differing_option
+
+_REFUSALS = {
+    Verdict.OTHER: f"{OTHER_CODE}, since its stored runs come out otherwise now",
+    Verdict.NARROW_T: "runs from when t had 32 bits, which wrapped or rounded and gave other values",
+}
+_DOUBTS = {
+    Verdict.ROUNDING: "its stored runs cannot be repeated exactly, which other rounding would explain",
+    Verdict.RANDOM: "its runs cannot be checked, since a callback gives other values each time",
+}
+_log = logging.getLogger(__name__)
 
 
-def settings_of(cell: Cell) -> tuple[Any, ...]:
-    return tuple(getattr(cell, name) for name in SETTINGS)
+def match_cells(records: Sequence[Record], study: Study) -> Study:
+    """The study with its cells under the ids that the folder has for them."""
+    by_id = {other: record for record in records for other in trace_of(record)["ids"]}
+    by_id |= {record["id"]: record for record in records}
+    by_labels = {(record["algorithm"], record["problem"]): record for record in records}
+    related = [p for p in study.related if p.built_in or p.labels in by_labels]  # spares a trace
+    cells = {planned.labels: planned for planned in (*related, *study.cells)}
+    found = {planned.id: by_id[planned.id] for planned in cells.values() if planned.id in by_id}
+    taken = {record["id"] for record in found.values()}
+    free = {record["id"]: record for record in records if record["id"] not in taken}
+    # Labels come before options alone, which are the same for two lambdas.
+    for labels, planned in cells.items():
+        record = None if planned.id in found else by_labels.get(labels)
+        if record and record["id"] in free and not _with_stored_id(planned, record).differs_from(record):
+            found[planned.id] = free.pop(record["id"])
+    for planned in study.cells:
+        alike = (record for record in free.values() if not planned.differs_from(record))
+        if planned.id not in found and (record := next(alike, None)):
+            found[planned.id] = free.pop(record["id"])
+    matched = {labels: _with_stored_id(p, found[p.id]) if p.id in found else p for labels, p in cells.items()}
+    asked, others = (tuple(matched[p.labels] for p in group) for group in (study.cells, related))
+    return dataclasses.replace(study, cells=asked, related=others)
 
 
-def built_in_id(cell: Cell) -> str:
-    """From the names and options, so that it is the same in every release and with every JAX."""
-    described = _described((cell.algorithm, cell.problem, *settings_of(cell)))
-    return hashlib.sha256(repr(described).encode()).hexdigest()[:16]
+def _with_stored_id(planned: PlannedCell, record: Record) -> PlannedCell:
+    """The cell under the record's id. If version 0.1 began it, its pool keeps that version's fixed size."""
+    if planned.id == record["id"]:
+        return planned
+    cell, trace, fixed = planned.cell, trace_of(record), planned.cell.algorithm._with_fixed_pool()
+    had_another_id = trace["ids"] or not trace["software"]
+    if had_another_id and not differing_option(record["algorithm_config"], fixed):
+        cell = dataclasses.replace(cell, algorithm=fixed)
+    return dataclasses.replace(planned, cell=cell, stored_id=record["id"])
 
 
-def _described(value: Any) -> Any:
-    if isinstance(value, Config):
-        options = {field.name: getattr(value, field.name) for field in value._options().values()}
-        # Without the unset options, a release that adds one keeps the id.
-        return _described(
-            (value.name, None, tuple(sorted(item for item in options.items() if item[1] is not None)))
+def with_traces(
+    records: Sequence[Record],
+    held: Mapping[str, Record],
+    cells: Iterable[tuple[PlannedCell, PlannedCell]],
+    software: str,
+    hardware: str,
+) -> list[Record]:
+    """The records with what study.json says of their code. `cells` are as asked for, and as matched."""
+    traces = {cell_id: record["trace"] for cell_id, record in held.items()}
+    for asked, matched in cells:
+        first = {"digest": matched.traced.digest, "software": software, "hardware": hardware or None}
+        trace = traces.setdefault(matched.id, first | {"ids": [], "agreed": [matched.digest]})
+        trace["ids"] = sorted({*trace["ids"], asked.id} - {matched.id})
+    return [
+        record | ({"trace": traces[record["id"]]} if record["id"] in traces else {}) for record in records
+    ]
+
+
+def vouch(
+    folder: Path,
+    cells: Sequence[PlannedCell],
+    records: Mapping[str, Record],
+    blocks: Mapping[str, Mapping[Origin, Path]],
+) -> None:
+    """Refuse a user's code that has changed, warn of built-in code that has, and note what agreed.
+
+    Args:
+        records: by id. Their `trace` gains the digests that agreed.
+        blocks: by id, one readable block of each origin.
+    """
+    unsettled = {}
+    for planned in {(planned.id, planned.digest): planned for planned in cells}.values():
+        record, origins = records[planned.id], blocks[planned.id]
+        agreed, digests = agreed_digests(record), {origin.digest for origin in origins}
+        if not planned.traced.opaque:
+            if planned.digest in agreed or digests == {planned.digest}:
+                continue
+            # The same tools give the same code the same trace.
+            tools = {record["trace"]["software"], *(origin.software for origin in origins)}
+            if not planned.built_in and planned.digest not in digests and machine.software() in tools:
+                raise refusal(folder, f"its {name_of(record)} has {OTHER_CODE}")
+        if origins:  # the cell's first code is the one to agree with
+            order = sorted(origins, key=lambda o: (o.digest not in agreed, o.digest == planned.digest))
+            unsettled[planned] = [(origin, origins[origin]) for origin in order]
+    mixed = []
+    for planned, verdict in verdicts(unsettled):
+        record = records[planned.id]
+        if verdict is Verdict.SAME:
+            both = planned.digest, unsettled[planned][0][0].digest
+            record["trace"]["agreed"] = sorted({*record["trace"]["agreed"], *both})
+        elif planned.built_in:
+            mixed.append(name_of(record))
+        elif verdict in _REFUSALS:
+            raise refusal(folder, f"its {name_of(record)} has {_REFUSALS[verdict]}")
+        else:
+            doubt = name_of(record), _DOUBTS[verdict]
+            _log.warning("%s: %s; make sure that its code and data are unchanged", *doubt)
+    if mixed:
+        _log.warning(
+            "%s now mixes two codes in %s: the stored runs are from other code, and come out otherwise with "
+            "this JAX and dynopt-jax. They are kept; use another folder to compute them afresh",
+            *(folder, "; ".join(mixed)),
         )
-    return [_described(item) for item in value] if isinstance(value, tuple) else repr(value)
-
-
-def traced_id(traced: Traced, labels: tuple[str, str]) -> str:
-    """For a user's code: from the program, its constants and the numbers. Callbacks go by the labels."""
-    numbers = [leaf.item() for leaf in jax.tree.leaves(traced.numbers)]
-    return digest_of(traced.digest, numbers, settings_of(traced.cell), labels if traced.opaque else None)

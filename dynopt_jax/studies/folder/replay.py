@@ -1,70 +1,218 @@
-"""Computing stored runs again, to judge code whose trace cannot be compared with the stored one."""
+"""Computing a stored block again, to tell the same code from other code and from other rounding."""
 
+import dataclasses
 import enum
-from collections.abc import Mapping
+import functools
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from benchmarks_jax.function import FunctionProblem
+from benchmarks_jax.problem import Problem
+from dynopt_jax.core import keys, trees
+from dynopt_jax.engine.blocks import placement
 from dynopt_jax.engine.blocks.execute import execute
 from dynopt_jax.engine.blocks.stopwatch import Stopwatch
 from dynopt_jax.engine.cell import Block, Cell
+from dynopt_jax.engine.scope import scope
+from dynopt_jax.engine.staging.stage import TracedFunction
+from dynopt_jax.engine.staging.user_code import is_built_in
+from dynopt_jax.engine.step import checks
 from dynopt_jax.engine.tracing import Traced
-from dynopt_jax.studies.folder.blocks import Stored, first_rows
+from dynopt_jax.studies import machine
+from dynopt_jax.studies.folder.blocks import (
+    METRIC,
+    PROBLEM_VALUES,
+    Arrays,
+    Origin,
+    Stored,
+    arrays_of,
+    first_rows,
+    read_block,
+)
+from dynopt_jax.studies.folder.gathering import Gathered
+from dynopt_jax.studies.plan import PlannedCell
 
-_RUNS = 4
-_EARLY = 2000  # evaluations, within which rounding has not yet sent a search another way
-
-
-class Agreement(enum.Enum):
-    FULL = enum.auto()
-    EARLY = enum.auto()  # the runs begin alike, or the curve is too coarse to tell
-    UNREPEATABLE = enum.auto()  # two computations of the same run differ, as with a noisy callback
-    NONE = enum.auto()
-
-
-def agreements(stored: Mapping[Traced, Stored]) -> dict[Traced, Agreement]:
-    """How each cell agrees with the first runs of one of its stored blocks."""
-    first, found = _computed(stored), {}
-    for traced, arrays in stored.items():
-        columns = {name.removeprefix("metrics."): arrays[name][:_RUNS] for name in arrays if "." in name}
-        old = first[traced]._replace(metrics=columns, curve=first_rows(arrays["curve"], _RUNS))
-        found[traced] = _agreement(traced, old, first[traced])
-    doubtful = {t: stored[t] for t, agreement in found.items() if t.opaque and agreement != Agreement.FULL}
-    for traced, again in _computed(doubtful).items():
-        if _agreement(traced, first[traced], again) != Agreement.FULL:
-            found[traced] = Agreement.UNREPEATABLE
-    return found
+_RUNS, _RUNS_WITH_CALLBACK = 32, 8  # a block on a CPU; a callback costs by the run
+_CELLS_AT_ONCE = 64  # enough to fill the cores, and few enough to hold their curves
+_NUDGE = 1e-6  # a few roundings of float32, which a float64 study may hold too
+_POINTS, _ENVIRONMENTS = 4, 16  # blocks hold the values there, so these are part of the format
 
 
-def _computed(stored: Mapping[Traced, Stored]) -> dict[Traced, Block]:
+class Verdict(enum.Enum):
+    SAME = enum.auto()
+    ROUNDING = enum.auto()  # the runs differ by no more than other rounding could make them
+    RANDOM = enum.auto()  # two computations of the same run differ, as with a noisy callback
+    OTHER = enum.auto()
+    NARROW_T = enum.auto()  # the same function, to which a 32-bit `t` gave other values
+
+
+def verdicts(
+    stored: Mapping[PlannedCell, list[tuple[Origin, Path]]],
+) -> Iterator[tuple[PlannedCell, Verdict]]:
+    """How each cell agrees with the runs of the first of its blocks, and with the values of any."""
+    cells = iter(stored)
+    while some := list(itertools.islice(cells, _CELLS_AT_ONCE)):
+        blocks = {planned: [read_block(path) for _, path in stored[planned]] for planned in some}
+        as_then = {planned: _as_then(planned, blocks[planned][0]) for planned in some}
+        jobs = [(then.traced, blocks[p][0]["run"][: _count(then.traced)]) for p, then in as_then.items()]
+        for (planned, then), repeat in zip(as_then.items(), _computed(jobs), strict=True):
+            verdict = _by_runs(then, stored[planned][0][0], blocks[planned][0], repeat)
+            if verdict in (Verdict.SAME, Verdict.ROUNDING):
+                verdict = _by_values(planned, then, blocks[planned]) or verdict
+            yield planned, verdict
+
+
+def _count(traced: Traced) -> int:
+    return _RUNS_WITH_CALLBACK if traced.opaque else _RUNS
+
+
+def _as_then(planned: PlannedCell, block: Stored) -> PlannedCell:
+    """The cell as the version that wrote the block would run it."""
+    problem = planned.cell.problem
+    if "digest" in block or not isinstance(problem, FunctionProblem):
+        return planned
+    return dataclasses.replace(
+        planned, cell=dataclasses.replace(planned.cell, problem=problem._with_narrow_t())
+    )
+
+
+def _by_runs(planned: PlannedCell, origin: Origin, block: Stored, repeat: Arrays) -> Verdict:
+    traced = planned.traced
+    names = [name for name in block if name.startswith(METRIC) or name in ("curve", "interval_means")]
+    old = {name: first_rows(block[name], _count(traced)) for name in names}
+    if any(name not in repeat or repeat[name].shape != old[name].shape for name in names):
+        return Verdict.OTHER
+    # A callback also rounds by its own libraries, and by how the engine calls it.
+    same_tools = not traced.opaque or origin.software == machine.software()
+    rounds_alike = same_tools and origin.hardware == machine.hardware()
+    tolerance = max(np.finfo(traced.cell.precision).eps ** 0.75, 0 if rounds_alike else _NUDGE)
+    if not _gaps(old, repeat, tolerance).any():
+        return Verdict.SAME
+    if planned.built_in or (rounds_alike and not traced.opaque):
+        return Verdict.OTHER
+
+    # A search may magnify rounding until its runs have nothing in common. How much and how soon depends on
+    # the cell, so it is measured: by what a slightly smaller box does to a full block of runs.
+    runs = block["run"][: _count(traced)]
+    runs = np.concatenate([runs, runs.max() + 1 + np.arange(_count(traced) - len(runs))])
+    again, nudged = _computed([(traced, runs), (_nudged(traced), runs)])
+    is_random = _gaps({name: repeat[name] for name in names}, again, tolerance).any()
+    if rounds_alike and not is_random:
+        return Verdict.OTHER
+    by_rounding = _gaps({name: again[name] for name in names}, nudged, 0).max(axis=0)
+    # By chance one run may go far beyond the others, but most of several hardly do.
+    margin = 10 ** max(1 / len(repeat["curve"]), 4 / len(runs))
+    is_far = _gaps(old, repeat, 10 * tolerance) > margin * by_rounding
+    if (is_far.mean(axis=0) > 0.5).any():
+        return Verdict.OTHER
+    return Verdict.RANDOM if is_random else Verdict.ROUNDING
+
+
+def _gaps(old: Arrays, new: Arrays, tolerance: float) -> np.ndarray:
+    """By run and by number of `old`; 0 within the relative tolerance. Along a curve, the largest so far."""
+    # Errors near 0 have lost their digits, so the tolerance also goes by the run's mean.
+    mean = next(values for name, values in old.items() if name.startswith(f"{METRIC}offline_"))
+    floor, gaps = tolerance * np.nan_to_num(np.abs(mean), posinf=0)[:, None], []
+    for name, values in old.items():
+        a, b = (np.column_stack([array[: len(values)]]).astype(float) for array in (values, new[name]))
+        with np.errstate(invalid="ignore"):
+            close = np.isclose(a, b, rtol=tolerance, atol=floor, equal_nan=True)
+            gap = np.where(close, 0, np.nan_to_num(np.abs(a - b), nan=np.inf, posinf=np.inf))
+        gaps.append(np.maximum.accumulate(gap, axis=1))
+    return np.concatenate(gaps, axis=1)
+
+
+def _computed(jobs: Sequence[tuple[Traced, np.ndarray]]) -> list[Arrays]:
+    """The measures and curves of each job's runs, in their order."""
+
     def keep(cell: Cell, block: Block) -> None:
-        pieces[id(cell)].append(block._replace(trajectories=None))  # they are large, and not compared
+        gathered[id(cell)].add(arrays_of(block._replace(trajectories=None), cell, ""))
 
-    pieces: dict[int, list[Block]] = {id(traced.cell): [] for traced in stored}
-    jobs = [(traced, arrays["run"][:_RUNS]) for traced, arrays in stored.items()]
+    gathered = {id(traced.cell): Gathered(np.sort(runs)) for traced, runs in jobs}
     execute(jobs, keep, Stopwatch())
-    return {traced: _joined(pieces[id(traced.cell)], runs) for traced, runs in jobs}
+    return [
+        {name: column[np.argsort(np.argsort(runs))] for name, column in own.columns.items()}
+        for own, (_, runs) in zip(gathered.values(), jobs, strict=True)
+    ]
 
 
-def _joined(blocks: list[Block], runs: np.ndarray) -> Block:
-    """The measures and curves of the `runs`, in that order."""
-    place = {run: row for row, run in enumerate(np.concatenate([block.runs for block in blocks]))}
+def _nudged(traced: Traced, cell: Cell | None = None) -> Traced:
+    """The cell with a slightly smaller box for its algorithm, so that every point rounds otherwise."""
 
-    def column(parts: list[np.ndarray]) -> np.ndarray:
-        return np.concatenate(parts)[[place[run] for run in runs]]
+    def inside(lower: jax.Array, upper: jax.Array) -> tuple[jax.Array, jax.Array]:
+        margin = jnp.minimum(_NUDGE * jnp.maximum(jnp.abs(lower), jnp.abs(upper)), (upper - lower) / 4)
+        return lower + margin, upper - margin / 2
 
-    metrics = {name: column([block.metrics[name] for block in blocks]) for name in blocks[0].metrics}
-    return blocks[0]._replace(runs=runs, metrics=metrics, curve=column([block.curve for block in blocks]))
+    def begin(numbers: Any, key: jax.Array) -> Any:
+        start = traced.rules.problem.begin(numbers, key)
+        space = start.space
+        lower, upper = inside(space.lower, space.upper)
+        first, last = inside(space.start_lower, space.start_upper)
+        limits = {"lower": lower, "upper": upper, "start_lower": first, "start_upper": last}
+        return start._replace(space=dataclasses.replace(space, **limits))
+
+    with scope(traced.cell.precision):
+        side = traced.rules.problem._replace(begin=TracedFunction(begin, traced.numbers.problem, keys.SHAPE))
+    own, larger = cell or dataclasses.replace(traced.cell), traced.larger  # results are told apart by cell
+    grown = functools.cache(lambda: _nudged(larger(), own)) if larger else None
+    return dataclasses.replace(
+        traced, cell=own, rules=dataclasses.replace(traced.rules, problem=side), larger=grown
+    )
 
 
-def _agreement(traced: Traced, old: Block, new: Block) -> Agreement:
-    if old.curve.shape != new.curve.shape or not old.metrics.keys() <= new.metrics.keys():
-        return Agreement.NONE
-    rounding = np.finfo(traced.cell.precision).eps ** 0.75
-    pairs = [(old.curve, new.curve), *((values, new.metrics[name]) for name, values in old.metrics.items())]
-    if all(np.allclose(a, b, rtol=rounding, atol=0, equal_nan=True) for a, b in pairs):
-        return Agreement.FULL
-    if traced.cell.stride > _EARLY or not old.curve.size:
-        return Agreement.EARLY
-    begins = np.isclose(old.curve[:, 0], new.curve[:, 0], rtol=rounding**0.5, atol=rounding, equal_nan=True)
-    return Agreement.EARLY if begins.any() else Agreement.NONE
+def _by_values(planned: PlannedCell, then: PlannedCell, blocks: list[Stored]) -> Verdict | None:
+    """The verdict if the problem's values at fixed points have changed. No search comes into them."""
+    precision: str = planned.cell.precision
+    if block := next((block for block in blocks if PROBLEM_VALUES in block), None):
+        old, verdict = first_rows(block[PROBLEM_VALUES], 1)[0], Verdict.OTHER
+    elif then is not planned:
+        old, verdict, precision = problem_values(then), Verdict.NARROW_T, "float32"
+    else:
+        return None
+    new, tolerance = problem_values(planned), np.finfo(precision).eps ** (1 / 3)
+    floor = tolerance * np.median(np.nan_to_num(np.abs(old), posinf=0), axis=(0, 1))
+    return None if old.shape == new.shape and np.allclose(old, new, tolerance, floor, True) else verdict
+
+
+def stamp(planned: PlannedCell, origin: Origin) -> Arrays:
+    """What each block of a cell stores, in every row, for a later study to judge it by."""
+    values = {} if is_built_in(planned.cell.problem) else {PROBLEM_VALUES: problem_values(planned)}
+    return {name: np.asarray(digest, bytes) for name, digest in origin._asdict().items()} | values
+
+
+def problem_values(planned: PlannedCell) -> np.ndarray:
+    """(environments, points, 2): the value and the summed constraints, up to the run's last environment."""
+    problem, precision = planned.cell.problem, planned.cell.precision
+    times = (np.arange(_ENVIRONMENTS) * (problem.environments - 1) // (_ENVIRONMENTS - 1)).astype(np.int32)
+    read = planned.tracer._once(problem, precision, _read, functools.partial(TracedFunction, _read), times)
+    with scope(precision), jax.default_device(placement.host_devices()[0]):
+        return np.array(_jitted(read)(planned.traced.numbers.problem, times))
+
+
+_jitted = functools.lru_cache(maxsize=1)(jax.jit)  # the cells of a sweep follow each other
+
+
+def _read(problem: Problem, times: jax.Array) -> jax.Array:
+    instance = problem.instance(keys.wrap(keys.seed_words(0)))
+    lower, upper = jnp.broadcast_arrays(*(jnp.asarray(limit, float) for limit in problem.box))
+    shares = 10 * np.sqrt(np.arange(_POINTS * len(lower)) + 0.5).reshape(_POINTS, -1) % 1
+    points = lower[None] + jnp.asarray(shares, float) * (upper - lower)[None]
+
+    def change(before: jax.Array, environment: Any) -> Any:
+        following = problem.next_environment(instance, environment, before + 1)
+        return trees.where(True, following, environment)  # promotes its types, as a run does
+
+    def visit(environment: Any, span: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array]:
+        if not problem._is_static():
+            environment = jax.lax.fori_loop(*span, change, environment)
+        value, constraints = jax.vmap(lambda x: checks.evaluation(problem, environment, x))(points)
+        return environment, jnp.stack([value, constraints.sum(axis=1)], axis=1)
+
+    first = trees.typed(problem.first_environment(instance))
+    return jax.lax.scan(visit, first, (jnp.append(times[:1], times[:-1]), times))[1]

@@ -6,31 +6,33 @@ import logging
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dynopt_jax.core.disk import PARTIAL, replacing
 from dynopt_jax.core.results import Results
-from dynopt_jax.studies.folder.blocks import METRIC, Arrays, Stored, block_files, read_block, write_block
+from dynopt_jax.studies.folder.blocks import METRIC, Arrays, Origin, origin_of, readable_blocks, write_block
 from dynopt_jax.studies.folder.gathering import Gathered, measures_of, runs_in
+from dynopt_jax.studies.folder.identity import match_cells, vouch, with_traces
 from dynopt_jax.studies.folder.listed import Listed, row_count
-from dynopt_jax.studies.folder.load import FILES, FORMAT
 from dynopt_jax.studies.folder.locking import locked
-from dynopt_jax.studies.folder.recognizing import provenance, recognize
-from dynopt_jax.studies.folder.resuming import (
+from dynopt_jax.studies.folder.manifest import (
+    FILES,
+    FORMAT,
     Record,
     earlier_manifest,
     merged_cells,
-    require_settings,
+    name_of,
     runs_to_hold,
     split_by_runs,
     still_planned,
+    trace_of,
 )
+from dynopt_jax.studies.folder.replay import stamp
 from dynopt_jax.studies.folder.tables import Measured, write_tables
-
-if TYPE_CHECKING:
-    from dynopt_jax.studies.plan import Study
+from dynopt_jax.studies.machine import tools
+from dynopt_jax.studies.plan import Study
 
 _SAVE_SECONDS = 2.0  # study.json lists every cell, so a large grid cannot afford one write per cell
 _log = logging.getLogger(__name__)
@@ -39,7 +41,7 @@ _log = logging.getLogger(__name__)
 class Writer:
     """The finished runs of a study, in memory. `machine` has the `versions` and the `device`."""
 
-    def __init__(self, study: "Study", machine: dict[str, Any]) -> None:
+    def __init__(self, study: Study, machine: dict[str, Any]) -> None:
         self.study = study
         self.records = [planned.record(study.runs) for planned in study.cells]
         runs = np.arange(study.runs, dtype=np.int64)
@@ -77,29 +79,28 @@ class Writer:
 class FolderWriter(Writer):
     """Also writes each block as it comes, and starts from those that the folder holds."""
 
-    def __init__(self, study: "Study", machine: dict[str, Any], folder: Path, *, here: bool) -> None:
-        earlier, traces, given = earlier_manifest(folder, study), dict[str, Any](), study
-        if earlier is not None:
-            require_settings(folder, earlier, study)
-            begun, planned = split_by_runs(folder, earlier)
-            study, traces = recognize(folder, earlier | {"cells": begun}, study)
-        super().__init__(study, machine)
-        self.folder, self._warned = folder, set[str]()
-        traces = {p.id: provenance(p, here=here) for p in study.cells if p.id not in traces} | traces
-        records = self.records
-        if earlier is not None:
-            records = merged_cells(folder, earlier | {"cells": begun}, study)
-            records += still_planned(planned, given, records)
-        self.manifest["cells"] = [
-            record | ({"trace": traces[record["id"]]} if record["id"] in traces else {}) for record in records
-        ]
-        own = (path for name in FILES for path in folder.glob(f"{name}*{PARTIAL}"))
-        for partial in (*own, *folder.glob(f"blocks/*/*.npz*{PARTIAL}")):
-            partial.unlink()
+    def __init__(self, study: Study, machine: dict[str, Any], folder: Path, *, here: bool) -> None:
+        earlier, records = earlier_manifest(folder, study)
+        begun, unbegun = split_by_runs(folder, records, bool(earlier and earlier.get("complete")))
+        super().__init__(match_cells(begun, study), machine)
+        self.folder, self._warned, self._damaged = folder, set[str](), dict[Path, ValueError]()
+        cells = merged_cells(folder, begun, self.study)
+        cells += still_planned(unbegun, study, cells)
+        held = {record["id"]: record | {"trace": trace_of(record)} for record in begun}
         # Of runs that the study does not ask for, only the measures are held, for the tables.
         self.measures: dict[str, Gathered] = {}
-        for cell_id in dict.fromkeys(record["id"] for record in records):
-            self._take_stored(cell_id)
+        blocks = {i: self._take_stored(r) for i, r in ({r["id"]: r for r in cells} | held).items()}
+        growing = {planned.id: planned for planned in self.study.cells if len(self.missing(planned.id))}
+        checked = [p for p in self.study.cells if p.id in held and (p.id in growing or not p.built_in)]
+        vouch(folder, checked, held, blocks)
+        used = tools(here=here)
+        self._stamps = {cell_id: stamp(p, Origin(p.digest, *used)) for cell_id, p in growing.items()}
+        self.manifest["cells"] = with_traces(
+            cells, held, zip(study.cells, self.study.cells, strict=True), *used
+        )
+
+        # Nothing is refused from here on, so the folder may change.
+        self._clear_up()
         stored = {cell_id: found.runs[found.present] for cell_id, found in self.measures.items()}
         self.listed = self._read_tables(earlier, stored)
         for record in self.manifest["cells"]:
@@ -109,14 +110,27 @@ class FolderWriter(Writer):
             self._carry_over(earlier, machine)
         self._save_manifest()
 
-    def _take_stored(self, cell_id: str) -> None:
-        blocks = list(self._sound_blocks(cell_id))
+    def _take_stored(self, record: Record) -> dict[Origin, Path]:
+        """Gather a cell's runs, and return the first block of each origin."""
+        cell_id, origins, blocks = record["id"], dict[Origin, Path](), []
+        for path, block in readable_blocks(self.folder, cell_id, self._damaged.__setitem__):
+            origins.setdefault(origin_of(block, record), path)
+            blocks.append(block)
         runs = runs_in(blocks)
         if asked := self.gathered.get(cell_id):
             runs = np.union1d(runs, asked.runs)
             for block in blocks:
                 asked.add(block)
         self.measures[cell_id] = Gathered(runs, map(measures_of, blocks))
+        return origins
+
+    def _clear_up(self) -> None:
+        own = (path for name in FILES for path in self.folder.glob(f"{name}*{PARTIAL}"))
+        for partial in (*own, *self.folder.glob(f"blocks/*/*.npz*{PARTIAL}")):
+            partial.unlink()
+        for path, error in self._damaged.items():
+            path.replace(path.with_suffix(".damaged"))
+            _log.warning("%s; it is set aside, and its runs count as missing", error)
 
     def _read_tables(self, earlier: dict[str, Any] | None, stored: dict[str, np.ndarray]) -> Listed:
         records = self.records if earlier is None else earlier["cells"]
@@ -128,7 +142,7 @@ class FolderWriter(Writer):
 
     def _settle_runs(self, record: Record, stored: np.ndarray) -> None:
         """Set how many runs make the cell complete, and tell what the folder is left with."""
-        name, listed = f"{record['algorithm']} on {record['problem']}", self.listed.runs(record["id"])
+        name, listed = name_of(record), self.listed.runs(record["id"])
         known, asked = np.union1d(stored, listed), record["id"] in self.gathered
         if asked:
             before, record["runs"] = record["runs"], runs_to_hold(self.study.runs, known)
@@ -149,14 +163,6 @@ class FolderWriter(Writer):
             self._warned.add(message)
             _log.warning(message, *arguments)
 
-    def _sound_blocks(self, cell_id: str) -> Iterator[Stored]:
-        for path in block_files(self.folder, cell_id):
-            try:
-                yield read_block(path)
-            except ValueError as error:
-                path.replace(path.with_suffix(".damaged"))
-                _log.warning("%s; it is set aside, and its runs count as missing", error)
-
     def _carry_over(self, earlier: dict[str, Any], machine: dict[str, Any]) -> None:
         self.manifest |= {name: earlier[name] for name in (*machine, "timing")}
         self.manifest |= {
@@ -164,14 +170,18 @@ class FolderWriter(Writer):
         }
         others = self.manifest["resumed_on"] = earlier.get("resumed_on", [])
         known = [{name: earlier[name] for name in machine}, *others]
-        if machine not in known and any(len(self.missing(record["id"])) for record in self.records):
+        if machine not in known and self._stamps:
             others.append(machine)
-            _log.warning(
-                "%s was begun with other versions or another device; study.json has both", self.folder
-            )
+            # Of other versions, a cell with stored runs has shown whether they matter.
+            unchecked = not all(self.measures[cell_id].present.any() for cell_id in self._stamps)
+            if unchecked or machine["device"] != earlier["device"]:
+                _log.warning(
+                    "%s was begun with other versions or another device; study.json has both", self.folder
+                )
 
     def add(self, block: Arrays) -> None:
-        write_block(self.folder, block)
+        rows, own = len(block["run"]), self._stamps[str(block["cell"])]
+        write_block(self.folder, block | {name: np.stack([row] * rows) for name, row in own.items()})
         super().add(block)
         self.measures[str(block["cell"])].add(measures_of(block))
 
@@ -202,7 +212,7 @@ class FolderWriter(Writer):
 
 @contextlib.contextmanager
 def writing(
-    study: "Study", machine: dict[str, Any], folder: Path | None, *, here: bool = True
+    study: Study, machine: dict[str, Any], folder: Path | None, *, here: bool = True
 ) -> Iterator[Writer]:
     """A writer, whose `study` has the cells under their ids in the folder.
 
