@@ -146,7 +146,7 @@ def test_a_built_in_cell_with_other_rules_is_named_whenever_it_grows_or_is_loade
     for runs in 1, 2, 3:
         caplog.clear()
         dj.run("peak-tracker", "g24:environments=2", runs=runs, curve_points=4, out=folder)
-        assert (f"mixes two codes in {cell}:" in caplog.text) == (runs > 1)
+        assert (f"{cell} from other code, so with new runs it mixes two codes" in caplog.text) == (runs > 1)
         caplog.clear()
         assert len(dj.load(folder).cells[2].runs) == runs
         assert caplog.text.endswith(f"not shown to agree, in {cell}\n") == (runs > 1)

@@ -6,7 +6,7 @@ repeat that agreed in full, so no version has to reproduce the digests of anothe
 
 import dataclasses
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from dynopt_jax.studies import machine
@@ -84,43 +84,46 @@ def vouch(
     cells: Sequence[PlannedCell],
     records: Mapping[str, Record],
     blocks: Mapping[str, Mapping[Origin, Path]],
+    growing: Container[str],
 ) -> None:
     """Refuse a user's code that has changed, warn of built-in code that has, and note what agreed.
 
     Args:
-        records: by id. Their `trace` gains the digests that agreed.
+        records: the folder's, by id. Their `trace` gains the digests that agreed.
         blocks: by id, one readable block of each origin.
+        growing: the ids of the cells that are about to get new runs.
     """
-    unsettled = {}
-    for planned in {(planned.id, planned.digest): planned for planned in cells}.values():
-        record, origins = records[planned.id], blocks[planned.id]
+    unsettled, changed = {}, []
+    for planned in {(p.id, p.digest): p for p in cells if p.id in records}.values():
+        record, origins, has_callback = records[planned.id], blocks[planned.id], planned.traced.opaque
         agreed, digests = agreed_digests(record), {origin.digest for origin in origins}
-        if not planned.traced.opaque:
-            if planned.digest in agreed or digests == {planned.digest}:
-                continue
-            # The same tools give the same code the same trace.
-            tools = {record["trace"]["software"], *(origin.software for origin in origins)}
-            if not planned.built_in and planned.digest not in digests and machine.software() in tools:
-                raise refusal(folder, f"its {name_of(record)} has {OTHER_CODE}")
-        if origins:  # the cell's first code is the one to agree with
+        if not has_callback and (planned.digest in agreed or digests == {planned.digest}):
+            continue
+        # The same software gives the same code the same trace.
+        software = {record["trace"]["software"], *(origin.software for origin in origins)}
+        is_edited = not has_callback and planned.digest not in digests and machine.software() in software
+        if is_edited and not planned.built_in:
+            raise refusal(folder, f"its {name_of(record)} has {OTHER_CODE}")
+        if planned.built_in and planned.id not in growing:
+            changed += [name_of(record)] if is_edited else []
+        elif origins:  # the cell's first code is the one to agree with
             order = sorted(origins, key=lambda o: (o.digest not in agreed, o.digest == planned.digest))
             unsettled[planned] = [(origin, origins[origin]) for origin in order]
-    mixed = []
     for planned, verdict in verdicts(unsettled):
         record = records[planned.id]
         if verdict is Verdict.SAME:
             both = planned.digest, unsettled[planned][0][0].digest
             record["trace"]["agreed"] = sorted({*record["trace"]["agreed"], *both})
         elif planned.built_in:
-            mixed.append(name_of(record))
+            changed.append(name_of(record))
         elif verdict in _REFUSALS:
             raise refusal(folder, f"its {name_of(record)} has {_REFUSALS[verdict]}")
         else:
             doubt = name_of(record), _DOUBTS[verdict]
             _log.warning("%s: %s; make sure that its code and data are unchanged", *doubt)
-    if mixed:
+    if changed:
         _log.warning(
-            "%s now mixes two codes in %s: the stored runs are from other code, and come out otherwise with "
-            "this JAX and dynopt-jax. They are kept; use another folder to compute them afresh",
-            *(folder, "; ".join(mixed)),
+            "%s holds runs of %s from other code, so with new runs it mixes two codes. They are kept; "
+            "use another folder to compute them afresh",
+            *(folder, "; ".join(changed)),
         )

@@ -91,8 +91,7 @@ class FolderWriter(Writer):
         self.measures: dict[str, Gathered] = {}
         blocks = {i: self._take_stored(r) for i, r in ({r["id"]: r for r in cells} | held).items()}
         growing = {planned.id: planned for planned in self.study.cells if len(self.missing(planned.id))}
-        checked = [p for p in self.study.cells if p.id in held and (p.id in growing or not p.built_in)]
-        vouch(folder, checked, held, blocks)
+        vouch(folder, self.study.cells, held, blocks, growing)
         used = tools(here=here)
         self._stamps = {cell_id: stamp(p, Origin(p.digest, *used)) for cell_id, p in growing.items()}
         self.manifest["cells"] = with_traces(
