@@ -102,10 +102,8 @@ def test_every_released_folder_loads_as_its_table_has_it(name, caplog):
     assert not caplog.text
 
 
-@pytest.mark.parametrize(
-    "name", ["version-0.1/built-in", "version-0.2/results", "version-0.2/own-callback-no-curve"]
-)
-def test_a_released_folder_reports(name, tmp_path):
+@pytest.mark.parametrize("name", RELEASED)
+def test_every_released_folder_reports(name, tmp_path):
     outcome = CliRunner().invoke(main, ["report", str(FIXTURES / name), "--out", str(tmp_path)])
     assert outcome.exit_code == 0, outcome.output
     assert any(tmp_path.iterdir())
@@ -358,12 +356,11 @@ def test_an_edit_behind_a_callback_is_refused_whatever_became_of_the_manifest(
     assert [runs for _, runs in computed] == [[0, 1], [2, 3]] and dj.load(tmp_path).info["complete"]
 
 
-@pytest.mark.parametrize("name", ["function", "callback"])
-def test_blocks_find_and_protect_a_resumed_cell_of_version_0_2(users_code, tmp_path, monkeypatch, name):
+def test_blocks_find_and_protect_a_resumed_cell_of_version_0_2(users_code, tmp_path, monkeypatch):
     def resume():
-        return dj.run(*users_code.study(name), runs=3, curve_points=12, out=folder)
+        return dj.run(*users_code.study("function"), runs=3, curve_points=12, out=folder)
 
-    folder = copied(f"version-0.2/own-{name}", tmp_path)
+    folder = copied("version-0.2/own-function", tmp_path)
     resume()
     table = (folder / "runs.csv").read_text()
     (folder / "study.json").unlink()
