@@ -21,7 +21,7 @@ class Run(NamedTuple):
 
     points: np.ndarray  # (S, W, 2)
     evaluated: np.ndarray  # (S, W)
-    upkeep: np.ndarray  # (S, W), with the queries for constraints alone
+    upkeep: np.ndarray  # (S, W)
     noticed: np.ndarray  # (S,)
     evaluations: np.ndarray  # (S,), so far
 
@@ -52,11 +52,9 @@ def _run(algorithm, changes, constraints, period, ceiling, seed, steps):
             constraints=batch.points[:, :constraints] - 70,
             changed=(changes == "announced") & (after // period > done // period),
         )
-        queries = algorithm.constraint_queries(state)
-        upkeep = batch.upkeep if queries is None else batch.upkeep | queries
         state = algorithm.tell(state, feedback)
         return (state, after), Run(
-            batch.points, evaluated, upkeep, jnp.asarray(algorithm.noticed_change(state)), after
+            batch.points, evaluated, batch.upkeep, jnp.asarray(algorithm.noticed_change(state)), after
         )
 
     start_key, step_key = jax.random.split(jax.random.key(seed))

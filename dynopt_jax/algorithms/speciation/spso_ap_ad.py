@@ -164,6 +164,7 @@ class SPSOAPAD(DetectingAlgorithm):
     def tell(self, state: State, feedback: Feedback) -> State:
         sentries, feedback = self.check_sentries(state.sentries, feedback)
         moving = ~jnp.any(state.new | state.stale)
+        progress = 1 - self._count(state.due) / self._count(state.alive)  # this step may have been cut short
         batch_members, turn = (
             learn(state.batch_members, feedback.points, feedback.score),
             marked(state.batch_rows, len(state.alive)),
@@ -180,7 +181,6 @@ class SPSOAPAD(DetectingAlgorithm):
             started=state.started | moving,
         )
         closed = ~jnp.any(state.due) & (moving | ~jnp.any(state.new))
-        progress = 1 - self._count(state.due) / self._count(state.alive)
         change, respond = state.change.after(feedback.changed, closed, progress=progress)
         state = trees.where(respond, _respond(state), trees.where(closed, self._open(state), state))
         return state._replace(change=change)
