@@ -123,13 +123,13 @@ def test_a_trace_with_clustering_can_be_recognized_and_sharded(either_way):
 def test_forward_derivatives_pass_through_clustering(runs):
     def error(inertia, run=0):
         algorithm = dj.CPSO(population=6, inertia=inertia)
-        problem = bj.MovingPeaks(dimension=2, peaks=2, period=60, environments=2)
-        return dj.simulate(algorithm, problem, dj.run_key(0, run)).metrics["offline_error"]
+        problem = bj.Static(dimension=2, budget=120)
+        return dj.simulate(dj.run_key(0, run), algorithm, problem).metrics["offline_error"]
 
     def mean_error(inertia):
         return jnp.mean(jax.vmap(error, (None, 0))(inertia, jnp.arange(runs)))
 
     function = error if runs is None else mean_error
     both = quick_jit(jax.jacfwd(lambda inertia: (function(inertia),) * 2, has_aux=True))
-    (slope, middle), (_, above) = both(0.6), both(0.6 + 1e-7)
+    (slope, middle), (_, above) = jax.device_get((both(0.6), both(0.6 + 1e-7)))
     assert slope != 0 and slope == pytest.approx((above - middle) / 1e-7, rel=1e-4)
