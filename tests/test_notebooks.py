@@ -21,7 +21,7 @@ NOTEBOOKS = {
         "RUNS, ENVIRONMENTS = 8, 3",
         "errors = results.to_frame().groupby('algorithm')['offline_error'].mean()\n"
         "assert errors['PSOLS, Mirrored'] < errors['RPSO'] and errors['RingDE'] < 30\n"
-        "assert errors['Charged'] < errors['RPSO']",
+        "assert errors['Sleepers'] < errors['RPSO']",
     ),
     "4-solar-array": (
         "SECONDS = 50",
