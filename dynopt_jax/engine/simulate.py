@@ -118,9 +118,9 @@ def _simulate(
     samples = curve_points if budget is None else min(curve_points, budget // known_stride)
     evaluations = params.clock.stride * jnp.arange(1, samples + 1, dtype=jnp.int32)
     curve = jnp.where(
-        evaluations <= run.ledger.charged, measures.curve(jnp, functions.flags, run, samples), jnp.nan
+        evaluations <= run.totals.charged, measures.curve(jnp, functions.flags, run, samples), jnp.nan
     )
-    ended = ~params.clock.running(run.ledger)  # or else the algorithm has stopped asking for points
+    ended = ~params.clock.running(run.totals)  # or else the algorithm has stopped asking for points
     metrics = {
         name: value if name.endswith(("evaluations", "queries")) else jnp.where(ended, value, jnp.nan)
         for name, value in measures.metrics(jnp, functions.flags, run).items()

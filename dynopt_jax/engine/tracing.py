@@ -101,14 +101,14 @@ class Traced:
     """
 
     cell: Cell
-    rules: StepFunctions
-    numbers: Parameters
+    functions: StepFunctions
+    params: Parameters
     shared: tuple[int, ...]
     larger: Callable[[], "Traced"] | None
 
     @property
     def traces(self) -> tuple[TracedFunction, ...]:
-        return *self.rules.algorithm, *self.rules.problem
+        return *self.functions.algorithm, *self.functions.problem
 
     @property
     def opaque(self) -> bool:
@@ -122,29 +122,29 @@ class Traced:
     @property
     def needs_host(self) -> bool:
         """Whether a step does something that no CUDA graph can hold."""
-        stepping = *self.rules.algorithm[1:], *self.rules.problem[1:]
+        stepping = *self.functions.algorithm[1:], *self.functions.problem[1:]
         return self.opaque or any(trace.calls_solver for trace in stepping)
 
     @property
     def digest(self) -> str:
         """Of the program, without the numbers."""
         programs = [trace.fingerprint.digest for trace in self.traces]
-        return digest_of(programs, tuple(self.rules.flags), self.rules.diagnostics)
+        return digest_of(programs, tuple(self.functions.flags), self.functions.diagnostics)
 
     @property
     def bytes_per_run(self) -> int:
-        environment, space, *_ = self.rules.problem.begin.result
-        recording, width = self.rules.recording, self.rules.algorithm.width
+        environment, space, *_ = self.functions.problem.begin.result
+        recording, width = self.functions.recording, self.functions.algorithm.width
         if self.cell.trajectories:  # the host holds them whole until the block ends
             recording = recording._replace(trajectory=self.cell.problem.budget)
         kept = recording.numbers(space.dimension, space.constraints, width) * space.lower.dtype.itemsize
-        return 2 * kept + bytes_needed((environment, self.rules.algorithm.start.result), self.traces)
+        return 2 * kept + bytes_needed((environment, self.functions.algorithm.start.result), self.traces)
 
     @functools.cached_property
     def work(self) -> float:
         """A rough measure of the time that a run takes."""
-        algorithm = self.rules.algorithm
-        step = algorithm.ask.work + self.rules.problem.evaluate.work + algorithm.tell.work
+        algorithm = self.functions.algorithm
+        step = algorithm.ask.work + self.functions.problem.evaluate.work + algorithm.tell.work
         return step * self.cell.problem.budget / algorithm.width
 
 

@@ -83,7 +83,7 @@ def compiled(request: Request, *, stepwise: bool) -> Iterator[BestSoFar]:
     largest = float(np.finfo(precision).max) / 4096
     target = np.asarray(max(min(request.target, largest), -2 * largest), precision)
     target = np.nextafter(target, -np.inf, dtype=precision) if float(target) > request.target else target
-    traced = dataclasses.replace(traced, numbers=traced.numbers._replace(target=target))
+    traced = dataclasses.replace(traced, params=traced.params._replace(target=target))
     for evaluations, (x, value, constraints, _) in execute.run_alone(traced, stepwise=stepwise):
         yield BestSoFar(evaluations, best_of(np.array([x]), np.append(value, constraints)[None]))
 

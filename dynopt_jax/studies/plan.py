@@ -120,7 +120,7 @@ def _settings(cell: Cell) -> tuple[Any, ...]:
 
 
 def _digest(traced: Traced, labels: tuple[str, str] | None = None) -> str:
-    numbers = [leaf.item() for leaf in jax.tree.leaves(traced.numbers)]
+    numbers = [leaf.item() for leaf in jax.tree.leaves(traced.params)]
     return digest_of(traced.digest, numbers, _settings(traced.cell), labels if traced.opaque else None)
 
 
@@ -307,4 +307,4 @@ def _alike(tracer: Tracer, cell: Cell, exchanged: dict[str, Any]) -> bool:
     if is_built_in(tuple(exchanged.values())):
         return False
     own, other = tracer.cell(cell), tracer.cell(dataclasses.replace(cell, **exchanged))
-    return own.rules == other.rules and _digest(own) == _digest(other)
+    return own.functions == other.functions and _digest(own) == _digest(other)

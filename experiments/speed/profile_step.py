@@ -49,7 +49,7 @@ def main(algorithm, problem, steps, skip, top, hlo):
             seconds = min(seconds, time.process_time() - began)
         with jax.profiler.trace(folder):
             runs = stretch(runs)
-        if np.max(runs.ledger.charged) == traced.cell.problem.budget:
+        if np.max(runs.totals.charged) == traced.cell.problem.budget:
             raise click.UsageError("the run ends within the profile; give fewer --steps or a longer run")
         profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
 

@@ -266,7 +266,7 @@ def test_a_step_is_pure_and_keeps_its_types(algorithm):
 
 def lower_for_cuda(algorithm, problem):
     traced = Tracer().cell(Cell(algorithm, problem))
-    program = ProgramKey(traced.rules, traced.shared, "float64", 640, None, backends.GRAPH)
+    program = ProgramKey(traced.functions, traced.shared, "float64", 640, None, backends.GRAPH)
     with scope("float64"):
         start, advance = program.trace(program.inputs([Lane(traced, 0)]))
         start.lower(lowering_platforms=("cuda",))

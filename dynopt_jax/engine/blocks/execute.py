@@ -124,11 +124,11 @@ def _compute(
 
     def report(traced: Traced, own: np.ndarray, measured: Run) -> None:
         rows, cell = jax.tree.map(lambda leaf: leaf[own], measured), traced.cell
-        block = summarize(cell, traced.rules.flags, numbers[own], rows)
+        block = summarize(cell, traced.functions.flags, numbers[own], rows)
         on_block(cell, block._replace(trajectories=collector.pop(own)) if cell.trajectories else block)
 
     for runs in program.stretches(lanes):
-        charged, diagnostics = program.fetch((runs.ledger.charged, runs.step_counts.diagnostics))
+        charged, diagnostics = program.fetch((runs.totals.charged, runs.step_counts.diagnostics))
         measured, windows = None, program.fetch(runs.records.trajectory)
         for traced, own in list(places.items()):
             full = own[diagnostics["pool_full"][own] > 0] if traced.larger else own[:0]
@@ -166,6 +166,6 @@ def run_alone(traced: Traced, *, stepwise: bool) -> Iterator[tuple[int, Evaluate
         program, _ = program_for(ProgramKey.of(traced, 1, placement.host_devices()[0]), lane)
     for runs in program.stretches([lane], 1) if stepwise else program.stretches([lane]):
         charged, best = jax.tree.map(
-            lambda leaf: leaf[0], program.fetch((runs.ledger.charged, runs.records.best))
+            lambda leaf: leaf[0], program.fetch((runs.totals.charged, runs.records.best))
         )
         yield int(charged), best

@@ -70,14 +70,14 @@ class ProgramKey(NamedTuple):
         built_in = user_code.is_built_in((traced.cell.algorithm, traced.cell.problem))
         backend = backends.backend_for(device.platform, built_in=built_in, needs_host=traced.needs_host)
         runs = runs if traced.calls_python else None
-        return cls(traced.rules, traced.shared, traced.cell.precision, size, device, backend, runs)
+        return cls(traced.functions, traced.shared, traced.cell.precision, size, device, backend, runs)
 
     def inputs(self, lanes: Sequence[Lane]) -> Inputs:
         """Spare lanes repeat the last one, so that they end no later than it."""
         filled = [*lanes, *[lanes[-1]] * (self.size - len(lanes))]
-        params = jax.tree.map(lambda *leaves: np.array(leaves), *(lane.traced.numbers for lane in filled))
+        params = jax.tree.map(lambda *leaves: np.array(leaves), *(lane.traced.params for lane in filled))
         for place in self.shared:
-            params.problem[place] = lanes[0].traced.numbers.problem[place]
+            params.problem[place] = lanes[0].traced.params.problem[place]
         seeds = np.array([keys.seed_words(lane.traced.cell.seed) for lane in filled])
         return Inputs(params, seeds, np.array([lane.run for lane in filled], np.int32))
 
@@ -156,7 +156,7 @@ class Program:
     def measured(self, runs: Run) -> Run:
         """The counts, totals and curves."""
         records = runs.records._replace(trajectory=None)
-        return self.fetch(Run(None, None, None, runs.step_counts, runs.ledger, records))  # type: ignore[arg-type]
+        return self.fetch(Run(None, None, None, runs.step_counts, runs.totals, records))  # type: ignore[arg-type]
 
     def trial(self, example: Lane) -> list[np.ndarray]:
         """All that a block holds after some stretches, in environments short enough to change meanwhile."""

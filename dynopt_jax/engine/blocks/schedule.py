@@ -16,12 +16,12 @@ from dynopt_jax.engine.tracing import Traced
 
 def program_key(traced: Traced) -> Hashable:
     """Equal for cells that one compiled program serves."""
-    return traced.rules, traced.cell.precision
+    return traced.functions, traced.cell.precision
 
 
 def block_key(traced: Traced) -> Hashable:
     """Equal for cells whose runs may share a block."""
-    return program_key(traced), tuple(int(traced.numbers.problem[place]) for place in traced.shared)
+    return program_key(traced), tuple(int(traced.params.problem[place]) for place in traced.shared)
 
 
 def block_size(traced: Traced, device: Any) -> int:

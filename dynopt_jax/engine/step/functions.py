@@ -67,11 +67,11 @@ class PartialFeedback(NamedTuple):
 
 
 class Run(NamedTuple):
-    setting: RunConstants
-    world: Environment
-    searcher: AlgorithmState
+    constants: RunConstants
+    environment: Environment
+    algorithm_state: AlgorithmState
     step_counts: StepCounts
-    ledger: Totals
+    totals: Totals
     records: Records
 
 

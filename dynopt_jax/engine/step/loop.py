@@ -28,13 +28,13 @@ def step(functions: StepFunctions, params: Parameters, runs: Run, batching: Batc
     def each(function: Callable[..., Any], *arguments: Any) -> Any:
         return batching.apply(function, params, *arguments)
 
-    algorithm_state, batch, extras = each(functions.ask, runs.setting, runs.searcher, runs.ledger)
+    algorithm_state, batch, extras = each(functions.ask, runs.constants, runs.algorithm_state, runs.totals)
     evaluate = _slot_by_slot if functions.flags.slot_by_slot else _whole_batch
     environment, totals, records, partial = evaluate(functions, params, runs, batch, extras, batching)
     algorithm_state, step_counts, totals = each(
-        functions.tell, algorithm_state, runs.step_counts, totals, runs.ledger.charged, batch, partial
+        functions.tell, algorithm_state, runs.step_counts, totals, runs.totals.charged, batch, partial
     )
-    return Run(runs.setting, environment, algorithm_state, step_counts, totals, records)
+    return Run(runs.constants, environment, algorithm_state, step_counts, totals, records)
 
 
 def _whole_batch(
@@ -50,7 +50,7 @@ def _whole_batch(
     def evaluate(carry: Any) -> Any:
         environment, totals, records, partial = carry
         return environment, *batching.apply(
-            functions.evaluate, params, runs.setting, environment, totals, records, batch, extras, partial
+            functions.evaluate, params, runs.constants, environment, totals, records, batch, extras, partial
         )
 
     def change(carry: Any) -> Any:
@@ -63,7 +63,7 @@ def _whole_batch(
             return evaluate(carry)
         return jax.lax.cond(jnp.any(partial.pending), evaluate, lambda same: same, carry)
 
-    carry = evaluate((runs.world, runs.ledger, runs.records, None))
+    carry = evaluate((runs.environment, runs.totals, runs.records, None))
     return jax.lax.while_loop(lambda carry: jnp.any(params.clock.change_due(carry[1])), change, carry)
 
 
@@ -88,16 +88,16 @@ def _slot_by_slot(
 
     def visit(carry: Any, slot: Any) -> Any:
         slot, queries = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), slot)
-        return batching.apply(one_slot, params, runs.setting, carry, slot, extras._replace(queries=queries))
+        return batching.apply(one_slot, params, runs.constants, carry, slot, extras._replace(queries=queries))
 
     slots = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), (batch, extras.queries))
-    carry, partial = jax.lax.scan(visit, (runs.world, runs.ledger, runs.records), slots)
+    carry, partial = jax.lax.scan(visit, (runs.environment, runs.totals, runs.records), slots)
     joined = jax.tree.map(lambda leaf: jnp.moveaxis(jnp.squeeze(leaf, axis + 1), 0, axis), tuple(partial[:3]))
     return *carry, PartialFeedback._make((*joined, partial.changed[0]))
 
 
 def unfinished(params: Parameters, runs: Run) -> Array:
-    going = params.clock.running(runs.ledger) & (runs.step_counts.idle < MAX_IDLE_STEPS)
+    going = params.clock.running(runs.totals) & (runs.step_counts.idle < MAX_IDLE_STEPS)
     if runs.records.best is not None:
         going &= runs.records.best.score > params.target
     return jnp.any(going)

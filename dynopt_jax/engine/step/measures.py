@@ -24,8 +24,8 @@ def _sign(flags: StaticFlags) -> int:
 
 def _penalty(xp: ModuleType, run: Run) -> Any:
     """What stands in for a missing error."""
-    largest = run.ledger.largest
-    return xp.where(xp.isfinite(largest), xp.maximum(largest, run.ledger.least_penalty), xp.nan)
+    largest = run.totals.largest
+    return xp.where(xp.isfinite(largest), xp.maximum(largest, run.totals.least_penalty), xp.nan)
 
 
 def _mean(xp: ModuleType, flags: StaticFlags, total: Any, missing: Any, terms: Any, penalty: Any) -> Any:
@@ -34,7 +34,7 @@ def _mean(xp: ModuleType, flags: StaticFlags, total: Any, missing: Any, terms: A
 
 
 def metrics(xp: ModuleType, flags: StaticFlags, run: Run) -> dict[str, Any]:
-    totals, known = run.ledger, flags.has_optimum
+    totals, known = run.totals, flags.has_optimum
 
     def mean(average: Average) -> Any:
         return _mean(xp, flags, average.total, average.missing, average.terms, _penalty(xp, run))
@@ -106,11 +106,11 @@ def _overflowed(cell: Cell, totals: Totals, found: dict[str, np.ndarray]) -> boo
 @np.errstate(over="ignore", invalid="ignore")  # an overflow gets a message that says where it was
 def summarize(cell: Cell, flags: StaticFlags, numbers: np.ndarray, runs: Run) -> Block:
     """The runs with these `numbers`, from NumPy arrays with one row per run; without trajectories."""
-    if flags.has_optimum and np.max(runs.ledger.overshoot) > 0:
+    if flags.has_optimum and np.max(runs.totals.overshoot) > 0:
         _warn_once(cell, "a feasible point beats the stated optimum; its error counts as 0")
     samples = len(cell.curve_evaluations)
     found, sampled = metrics(np, flags, runs), curve(np, flags, runs, samples)
-    if _overflowed(cell, runs.ledger, found):
+    if _overflowed(cell, runs.totals, found):
         advice = "use precision float64" if cell.precision == "float32" else "scale the problem down"
         _warn_once(
             cell,

@@ -39,17 +39,20 @@ def readings(traced: "Traced") -> np.ndarray:
     from dynopt_jax.engine.scope import scope
 
     def read(numbers: Any) -> Any:
-        run = rules.start(numbers, keys.key_of(keys.seed_words(0), 0))
-        asked = rules.ask(numbers, run.setting, run.searcher, run.ledger)[1].points
-        points = jnp.resize(asked, (*rules.problem.evaluate.result.value.shape, asked.shape[1]))
-        later = rules.problem.change(numbers.problem, run.world, jnp.int32(1))[0]
-        values = [rules.problem.evaluate(numbers.problem, world, points) for world in (run.world, later)]
+        run = functions.start(numbers, keys.key_of(keys.seed_words(0), 0))
+        asked = functions.ask(numbers, run.constants, run.algorithm_state, run.totals)[1].points
+        points = jnp.resize(asked, (*functions.problem.evaluate.result.value.shape, asked.shape[1]))
+        later = functions.problem.change(numbers.problem, run.environment, jnp.int32(1))[0]
+        values = [
+            functions.problem.evaluate(numbers.problem, environment, points)
+            for environment in (run.environment, later)
+        ]
         return jnp.concatenate([leaf[:_READINGS].ravel() for leaf in jax.tree.leaves((points, values))])
 
-    rules = traced.rules
+    functions = traced.functions
     with scope(traced.cell.precision), jax.default_device(placement.host_devices()[0]):
-        compiled = backends.compile_with(jax.jit(read).lower(traced.numbers), backends.UNOPTIMIZED)
-        return np.array(compiled(traced.numbers))
+        compiled = backends.compile_with(jax.jit(read).lower(traced.params), backends.UNOPTIMIZED)
+        return np.array(compiled(traced.params))
 
 
 def _name() -> str:

@@ -150,7 +150,7 @@ def _nudged(traced: Traced, cell: Cell | None = None) -> Traced:
         return lower + margin, upper - margin / 2
 
     def begin(numbers: Any, key: jax.Array) -> Any:
-        start = traced.rules.problem.begin(numbers, key)
+        start = traced.functions.problem.begin(numbers, key)
         space = start.space
         lower, upper = inside(space.lower, space.upper)
         first, last = inside(space.start_lower, space.start_upper)
@@ -158,11 +158,13 @@ def _nudged(traced: Traced, cell: Cell | None = None) -> Traced:
         return start._replace(space=dataclasses.replace(space, **limits))
 
     with scope(traced.cell.precision):
-        side = traced.rules.problem._replace(begin=TracedFunction(begin, traced.numbers.problem, keys.SHAPE))
+        side = traced.functions.problem._replace(
+            begin=TracedFunction(begin, traced.params.problem, keys.SHAPE)
+        )
     own, larger = cell or dataclasses.replace(traced.cell), traced.larger  # results are told apart by cell
     grown = functools.cache(lambda: _nudged(larger(), own)) if larger else None
     return dataclasses.replace(
-        traced, cell=own, rules=dataclasses.replace(traced.rules, problem=side), larger=grown
+        traced, cell=own, functions=dataclasses.replace(traced.functions, problem=side), larger=grown
     )
 
 
@@ -192,7 +194,7 @@ def problem_values(planned: PlannedCell) -> np.ndarray:
     times = (np.arange(_ENVIRONMENTS) * (problem.environments - 1) // (_ENVIRONMENTS - 1)).astype(np.int32)
     read = planned.tracer._once(problem, precision, _read, functools.partial(TracedFunction, _read), times)
     with scope(precision), jax.default_device(placement.host_devices()[0]):
-        return np.array(_jitted(read)(planned.traced.numbers.problem, times))
+        return np.array(_jitted(read)(planned.traced.params.problem, times))
 
 
 _jitted = functools.lru_cache(maxsize=1)(jax.jit)  # the cells of a sweep follow each other

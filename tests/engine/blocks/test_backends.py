@@ -73,7 +73,7 @@ def test_matrix_products_keep_their_digits_unless_the_user_says_otherwise(settin
     with jax.default_matmul_precision(setting):
         traced = study_of(Probe(), problem, precision="float32").cells[0].traced
         simulated = jax.make_jaxpr(lambda key: dj.simulate(key, Probe(), problem))(jax.random.key(0))
-    for text in str(traced.rules.problem.evaluate.traced), str(simulated):
+    for text in str(traced.functions.problem.evaluate.traced), str(simulated):
         assert text.count(f"(Precision.{digits}, Precision.{digits})") == text.count("dot_general") > 0
 
 
@@ -81,7 +81,7 @@ def test_a_larger_pool_keeps_the_users_digits():
     problem = problem_of(lambda x, t: x @ jnp.ones((3, 3)) @ x, lower=[0, 0, 0])
     with jax.default_matmul_precision("tensorfloat32"):
         traced = study_of("chpsols", problem).cells[0].traced
-    assert "(Precision.HIGH, Precision.HIGH)" in str(traced.larger().rules.problem.evaluate.traced)
+    assert "(Precision.HIGH, Precision.HIGH)" in str(traced.larger().functions.problem.evaluate.traced)
 
 
 @pytest.mark.slow

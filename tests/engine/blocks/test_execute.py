@@ -96,7 +96,7 @@ from tests.helpers import Probe
 used, stretches = [], program.Program.stretches
 def spy(self, lanes):
     for runs in stretches(self, lanes):
-        used[-1].extend(device.id for device in runs.ledger.charged.devices())
+        used[-1].extend(device.id for device in runs.totals.charged.devices())
         yield runs
 program.Program.stretches = spy
 def errors():
