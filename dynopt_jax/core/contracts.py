@@ -165,7 +165,7 @@ class Batch(NamedTuple):
         >>> dj.Batch.of(jnp.zeros((2, 3, 5)), upkeep=jnp.array([True, False])).upkeep.tolist()
         [True, True, True, False, False, False]
         """
-        shape = jnp.shape(points)[:-1] or (len(points),)  # the engine names the fault of a single axis
+        shape = points.shape[:-1] if getattr(points, "ndim", 0) > 2 else (len(points),)
         masks = (trees.aligned(mask, shape).ravel() for mask in (active, upkeep))
         return cls(points.reshape(math.prod(shape), points.shape[-1]) if len(shape) > 1 else points, *masks)
 

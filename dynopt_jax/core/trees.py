@@ -73,12 +73,14 @@ def take(tree: Tree, index: Array) -> Tree:
 def put(tree: Tree, index: Array, rows: Tree, condition: ArrayLike = True) -> Tree:
     """`tree` (N, ...) with its rows `index` (K,) set to `rows` (K, ...) where `condition`, () or (K,), holds.
 
-    The indices for which it holds must differ.
+    The indices for which it holds must differ. A single `index` () takes a single row (...).
 
     >>> import jax.numpy as jnp
     >>> put(jnp.zeros(3, int), jnp.array([2, 0]), jnp.array([7, 8]), jnp.array([True, False])).tolist()
     [0, 0, 7]
     """
+    if jnp.ndim(index) == 0:
+        index, rows = jnp.asarray(index)[None], repeat(rows, 1)
     size = len(jax.tree.leaves(tree)[0])
     target = jnp.where(condition, index, size).astype(jnp.int32)
 

@@ -163,7 +163,10 @@ class Tracer:
         Args:
             best: keep the best point, in place of the measures' penalty. The pool then has a fixed size.
         """
-        growing = not best and user_code.is_built_in(cell.algorithm)
+        # One of ours that holds a part of the user's, such as a local search, has a fixed pool.
+        growing = not best and user_code.is_built_in(cell.algorithm) == user_code.is_ours(
+            type(cell.algorithm)
+        )
         traced = self._sized(cell, cell.algorithm._pools() if growing else (cell.algorithm,), best)
         require_room(traced.bytes_per_run, cell.algorithm, cell.problem)
         return traced
@@ -195,6 +198,10 @@ class Tracer:
 
         larger = functools.cache(grown) if algorithms[1:] else None
         functions = step_functions(searching, evaluating, problem, flags, recording)
+        if larger and not user_code.is_built_in(algorithm):
+            if "pool_full" not in functions.diagnostics:
+                raise ValueError(f"{algorithm.name}: diagnostics must report pool_full, for the pool to grow")
+            larger()  # now, while what the user's code reads is as it was for the first pool
         params = Parameters(
             next(leaves), next(leaves), clock, np.asarray(-np.inf, precision) if best else None
         )

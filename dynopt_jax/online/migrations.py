@@ -39,8 +39,7 @@ _MOVES: dict[str, dict[str, _Source]] = {
         "finder_turn.change.under_way": "outdated",
     },
     "swarm.outdated": {  # cellular PSO, TP-CPSO
-        "swarm.change.pending": lambda old: old("swarm.outdated") & ~old("swarm.refresh"),
-        "swarm.change.under_way": "swarm.outdated",
+        "swarm.pending": lambda old: old("swarm.outdated") & ~old("swarm.refresh"),
         **_CHANGE,
     },
     "schools.score": _CHANGE,  # mNAFSA

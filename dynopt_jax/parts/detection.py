@@ -42,17 +42,20 @@ class ChangeResponse(NamedTuple):
         return cls(jnp.asarray(False), jnp.asarray(False))
 
     def after(
-        self, changed: ArrayLike, round_ended: ArrayLike, *, progress: ArrayLike = 0
+        self, changed: ArrayLike, round_ended: ArrayLike, *, progress: ArrayLike | None = None
     ) -> tuple["ChangeResponse", Array]:
         """For every `tell`: the record after this step, and whether to begin an answer now.
 
         Args:
             changed: (), whether this step brought a change.
             round_ended: (), whether it ended a round of search. Evaluating memories again is no search.
-            progress: (), the share of a long round that is done. From a quarter on, a new change need
-                not wait for its end.
+            progress: (), the share of that round's points that have been evaluated, for a round that
+                takes many steps or that an announced change may cut short. A new change is then answered
+                at once if this is a quarter or more, and otherwise at a later round's end.
         """
-        ended = jnp.asarray(round_ended) | (~self.pending & (progress >= _ENOUGH))  # type: ignore[operator]
+        ended = jnp.asarray(round_ended)
+        if progress is not None:
+            ended = jnp.where(self.pending, ended, jnp.asarray(progress) >= _ENOUGH)
         pending, under_way = self.pending | changed, self.under_way & ~ended
         respond = pending & ~under_way
         return ChangeResponse(pending & under_way, under_way | respond), respond

@@ -26,15 +26,6 @@ def uniform_signed(key: Array, shape: tuple[int, ...] = ()) -> Array:
     return 2 * jax.random.uniform(key, shape) - 1
 
 
-def in_unit_ball(key: Array, shape: tuple[int, ...]) -> Array:
-    """Points (..., D) uniform in the unit ball."""
-    direction_key, radius_key = jax.random.split(key)
-    direction = normal(direction_key, shape)
-    radius = jnp.exp(jnp.log(1 - jax.random.uniform(radius_key, shape[:-1])) / shape[-1])
-    length = jnp.sqrt(jnp.sum(direction**2, axis=-1)) + jnp.finfo(direction.dtype).tiny
-    return direction * (radius / length)[..., None]
-
-
 def in_ball(key: Array, space: Space, centres: Array, radius: ArrayLike, count: int) -> Array:
     """`count` points (..., count, D) uniform in a ball round each of the `centres` (..., D).
 
@@ -46,7 +37,11 @@ def in_ball(key: Array, space: Space, centres: Array, radius: ArrayLike, count: 
     >>> points.shape, bool((space.distance(points, centres[:, None]) < 3).all())
     ((2, 20, 2), True)
     """
-    offsets = space.scaled(in_unit_ball(key, (*centres.shape[:-1], count, space.dimension)))
+    direction_key, share_key = jax.random.split(key)
+    direction = normal(direction_key, (*centres.shape[:-1], count, space.dimension))
+    share = jnp.exp(jnp.log(1 - jax.random.uniform(share_key, direction.shape[:-1])) / space.dimension)
+    length = jnp.sqrt(jnp.sum(direction**2, axis=-1)) + jnp.finfo(direction.dtype).tiny
+    offsets = space.scaled(direction * (share / length)[..., None])
     return space.clip(centres[..., None, :] + trees.aligned(radius, offsets.shape) * offsets)
 
 

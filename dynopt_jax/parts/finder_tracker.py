@@ -16,6 +16,7 @@ from dynopt_jax.parts.pools import PoolAlgorithm, SwarmPool, first_true
 from dynopt_jax.parts.swarms import Swarm
 
 _TRACKERS_PER_STEP = 4  # most places are empty or asleep, so a wider batch would be mostly unused
+_FORMER_HOOKS = {"radius", "spread", "found", "settled", "asleep", "may_close", "propose", "update"}
 
 
 class _Step(NamedTuple):
@@ -90,8 +91,9 @@ class FinderTrackerAlgorithm(PoolAlgorithm):
 
     Of two trackers whose leaders g are close, the worse is removed. After a change each tracker spreads out
     round its g and forgets the rest, and the finder evaluates its personal bests again. A round that a
-    change began is always finished, and the finder moves between two of its answers, so that the search goes
-    on at any period. A subclass defines `exclusion_radius`, `after_change` and `after_finder`.
+    change began is always finished, and a change during the finder's answer waits for its next move, so that
+    the search goes on at any period. A subclass defines `exclusion_radius`, `after_change` and
+    `after_finder`.
 
     Attributes:
         swarm_size: the particles of a tracker.
@@ -123,7 +125,10 @@ class FinderTrackerAlgorithm(PoolAlgorithm):
     c2: NonNegative = ACCELERATION
 
     def exclusion_radius(self, state: FinderTrackerState) -> Array | float:
-        """Of two trackers whose leaders are this close, in percent of the box, the worse is removed."""
+        """Of two trackers whose leaders are this close, in percent of the box, the worse is removed.
+
+        An option of this name replaces it.
+        """
         raise NotImplementedError(f"{self.name} must define exclusion_radius(state)")
 
     def after_change(self, key: Array, tracker: Swarm, shift: Array, space: Space) -> Swarm:
@@ -158,6 +163,11 @@ class FinderTrackerAlgorithm(PoolAlgorithm):
         """For a subclass that adds slots before those of `ask`: whether the round needs another step."""
         return False
 
+    def _finish_init(self) -> None:
+        super()._finish_init()
+        if former := self._added_to_built_in() & _FORMER_HOOKS:
+            raise ValueError(f"nothing calls {min(former)} any more: see parts.FinderTrackerAlgorithm")
+
     def init(self, key: Array, space: Space) -> FinderTrackerState:
         pool, no = SwarmPool.empty(self.pool_size, self.swarm_size, space), jnp.asarray(False)
         places = jnp.zeros(min(_TRACKERS_PER_STEP, self.pool_size), jnp.int32)
@@ -182,13 +192,17 @@ class FinderTrackerAlgorithm(PoolAlgorithm):
 
         def turn(key: Array, tracker: Swarm, stale: Array) -> Swarm:
             spread = self.after_change(key, tracker, shift, space)  # only one use of the key is kept
+            if not isinstance(spread, Swarm) or spread.position.shape != tracker.position.shape:
+                raise ValueError(f"after_change must return a Swarm of the shape {tracker.position.shape}")
             spread = Swarm.at(trees.where(first, tracker.leader[None], spread.position), spread.velocity)
             return trees.where(stale, spread, self._moved(key, tracker, space))
 
         swarms = jax.vmap(turn)(jax.random.split(tracker_key, slots), swarms, stale)
         trackers = Batch.of(swarms.position, active=present, upkeep=stale[:, None] & first[None])
 
-        is_last = (jnp.sum(state.due, dtype=jnp.int32) <= slots) & ~jnp.asarray(self.has_work_left(state))
+        is_last = (jnp.sum(state.due, dtype=jnp.int32) <= slots) & ~_mask(
+            "has_work_left", self.has_work_left(state)
+        )
         restart, refresh, _, started = state.finder_turn
         finder = state.finder.forget(restart | refresh)
         finder = trees.where(refresh, finder, self._moved(move_key, finder, space))
@@ -211,7 +225,8 @@ class FinderTrackerAlgorithm(PoolAlgorithm):
         state = self._finder_learns(self._trackers_learn(state, trackers), finder)
         pool, round_ended = state.pool.expire(state.space, feedback.changed), finder.evaluated[0]
         change, respond = state.change.after(feedback.changed & jnp.any(pool.alive), round_ended)
-        due = pool.alive & jnp.where(round_ended | respond, ~self.is_asleep(pool), state.due)
+        awake = ~_mask("is_asleep", self.is_asleep(pool), self.pool_size) | pool.stale
+        due = pool.alive & jnp.where(round_ended | respond, awake, state.due)
         return state._replace(sentries=sentries, pool=pool, change=change, due=due)
 
     def diagnostics(self, state: FinderTrackerState) -> dict[str, Array]:
@@ -226,12 +241,15 @@ class FinderTrackerAlgorithm(PoolAlgorithm):
         # A subclass may have offered them better leaders since `ask`.
         leader, score, stale = trees.take((pool.swarms.leader, pool.swarms.score, pool.stale), places)
         swarms = trees.where(stale, swarms, swarms._replace(leader=leader, score=score)).learn(feedback)
-        converged = ~stale & jax.vmap(self.has_converged, (0, None))(swarms, space)
+        converged = ~stale & jax.vmap(lambda one: _mask("has_converged", self.has_converged(one, space)))(
+            swarms
+        )
         swarms, stale, converged, due = trees.put(
             (pool.swarms, pool.stale, pool.converged, state.due), places, (swarms, no, converged, no), served
         )
-        pool = pool._replace(swarms=swarms, stale=stale, converged=converged).remove(jnp.isinf(swarms.score))
-        pool = _exclude(space, pool, places, served, self.exclusion_radius(state))
+        pool = pool._replace(swarms=swarms, stale=stale, converged=converged)
+        radius = self.exclusion_radius(state) if callable(self.exclusion_radius) else self.exclusion_radius
+        pool = _exclude(space, pool.remove(jnp.isinf(swarms.score) & ~due), places, served, radius)
         return state._replace(pool=pool, due=due)
 
     def _finder_learns(self, state: FinderTrackerState, feedback: Feedback) -> FinderTrackerState:
@@ -242,24 +260,38 @@ class FinderTrackerAlgorithm(PoolAlgorithm):
             # At a period of 1 only the first particle is ever evaluated, and alone it cannot move.
             usable &= ~change.pending | (jnp.sum(jnp.isfinite(finder.personal_score)) > 1)
         finding, counts = self.after_finder(state._replace(finder=finder)), turn & usable
+        if not isinstance(finding, Finding):
+            raise ValueError(f"after_finder must return a parts.Finding, got {type(finding).__name__}")
         if finding.offer is not None:
-            pool = pool.offer(finder.personal_best, finder.personal_score, counts & finding.offer)
+            offer = _mask("Finding.offer", finding.offer, self.finder_size, self.pool_size)
+            pool = pool.offer(finder.personal_best, finder.personal_score, counts & offer)
         if finding.remove is not None:
-            pool = pool.remove(counts & finding.remove)
+            pool = pool.remove(counts & _mask("Finding.remove", finding.remove, self.pool_size))
         tracker = finder.fittest(self.swarm_size) if finding.tracker is None else finding.tracker
-        # A change before its answer has begun needs no second one.
-        change, respond = change.after(feedback.changed & (turn | ~refresh), turn & ~refresh)
+        # Once trackers do the searching, only a change during the finder's answer waits for its move.
+        under_way = jnp.where(jnp.any(pool.alive), change.pending | (turn & refresh), change.under_way)
+        change, respond = ChangeResponse(change.pending, under_way).after(
+            feedback.changed, turn & ~refresh, progress=~refresh * jnp.mean(feedback.evaluated)
+        )
         return state._replace(
-            pool=pool.add(tracker, counts & finding.add),
+            pool=pool.add(tracker, counts & _mask("Finding.add", finding.add)),
             finder=finder,
             own=state.own if finding.own is None else trees.where(turn, finding.own, state.own),
             finder_turn=_FinderTurn(
-                restart=jnp.where(turn, ~usable | finding.restart, restart),
+                restart=jnp.where(
+                    turn, ~usable | _mask("Finding.restart", finding.restart, len(restart)), restart
+                ),
                 refresh=respond | (refresh & ~turn),
                 change=change,
                 started=started | turn,
             ),
         )
+
+
+def _mask(hook: str, value: ArrayLike, *shape: int) -> Array:
+    if jnp.shape(value) not in ((), shape):
+        raise ValueError(f"{hook} must have the shape {shape}, got {jnp.shape(value)}")
+    return jnp.broadcast_to(jnp.asarray(value, bool), shape)
 
 
 def _exclude(space: Space, pool: SwarmPool, moved: Array, present: Array, radius: Array | float) -> SwarmPool:

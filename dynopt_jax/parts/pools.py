@@ -47,12 +47,16 @@ class PoolAlgorithm(DetectingAlgorithm):
             raise ValueError("pool_option must name the option that sets the size of the pool")
         if not sizes or sizes != sorted(set(sizes)) or sizes[0] < 1:
             raise ValueError(f"pool_sizes must be ascending and positive, got {self.pool_sizes}")
-        # The methods that users have added to a built-in algorithm may read the option, and depend on it.
-        for depth, base in enumerate(type(self).__mro__):
-            if base.__module__.startswith("dynopt_jax.algorithms.") and depth:
-                self._fill(**{self.pool_option: _FIXED})
-            if base.__module__.startswith("dynopt_jax.algorithms.") or "pool_sizes" in vars(base):
-                break
+        if (added := self._added_to_built_in()) and "pool_sizes" not in added:  # it may depend on the size
+            self._fill(**{self.pool_option: _FIXED})
+
+    def _added_to_built_in(self) -> set[str]:
+        """The names that a user's subclass of a built-in algorithm defines."""
+        bases = type(self).__mro__
+        ours = (
+            depth for depth, base in enumerate(bases) if base.__module__.startswith("dynopt_jax.algorithms.")
+        )
+        return {name for base in bases[: next(ours, 0)] for name in vars(base)}
 
     def _pools(self) -> tuple[Algorithm, ...]:
         return (self,) if getattr(self, self.pool_option) else tuple(map(self._with_places, self.pool_sizes))
@@ -115,17 +119,18 @@ class SwarmPool(NamedTuple):
         return jnp.where(total > 0, total / jnp.maximum(moves, 1), 1)
 
     def add(self, swarm: Swarm, condition: ArrayLike = True) -> "SwarmPool":
-        """With one evaluated `swarm` if the `condition` () holds: in an empty place, or else the worst's."""
+        """With one `swarm` if the `condition` () holds: in an empty place, or else the worst's."""
         if swarm.position.shape != (shape := self.swarms.position.shape[1:]):
             raise ValueError(f"a swarm of this pool has the shape {shape}, got {swarm.position.shape}")
         no, zero = jnp.asarray(False), jnp.zeros((), float)
         newcomer = trees.repeat(SwarmPool(swarm, ~no, no, no, swarm.leader, zero, zero), 1)
-        return trees.put(self, jnp.argmax(self.swarms.score)[None], newcomer, condition)
+        claims = jnp.where(self.alive, jnp.minimum(self.swarms.score, jnp.finfo(zero.dtype).max), jnp.inf)
+        return trees.put(self, jnp.argmax(claims)[None], newcomer, condition)
 
     def remove(self, places: Array) -> "SwarmPool":
         """Without the swarms in these `places`, a mask (P,)."""
         swarms = self.swarms._replace(score=jnp.where(places, jnp.inf, self.swarms.score))
-        return self._replace(swarms=swarms, alive=self.alive & ~places)
+        return self._replace(swarms=swarms, alive=self.alive & jnp.logical_not(places))
 
     def near(self, space: Space, points: Array, radius: Array | float) -> Array:
         """Which swarms (..., P) have their leader within `radius` of each of the `points` (..., D)."""
@@ -149,7 +154,7 @@ class SwarmPool(NamedTuple):
         step = jnp.where(logged & (self.changes > 0), space.distance(self.swarms.leader, self.anchor), 0)
         return self._replace(
             stale=self.stale | changed,
-            converged=self.converged & ~changed,
+            converged=self.converged & jnp.logical_not(changed),
             anchor=trees.where(logged, self.swarms.leader, self.anchor),
             travelled=self.travelled + step,
             changes=self.changes + logged,

@@ -33,7 +33,7 @@ class Population(NamedTuple):
     own: Any  # whatever else the algorithm keeps
     generation: Array  # () int32, generations finished; the first evaluates the starting points
     sentries: Sentries
-    stale: Array  # () bool, the memory is being evaluated again, or no generation has followed that yet
+    stale: Array  # () bool, the memory has not been evaluated since a change, or has led to no generation
     refreshing: Array  # () bool, this step evaluates the memory and proposes nothing
     restarted: Array  # (N,) bool, the members that this refresh replaces with random points
 
@@ -119,9 +119,8 @@ class PopulationAlgorithm(DetectingAlgorithm):
         )
         waiting, served = state.sentries.changed & searching, jnp.sum(feedback.evaluated, dtype=jnp.int32)
         change = ChangeResponse(waiting, state.stale | (state.refreshing & (state.generation > 0)))
-        change, respond = change.after(
-            feedback.changed, searching & (waiting | ~announced), progress=searching * served / width
-        )
+        progress = searching * jnp.where(announced, served / width, 1)
+        change, respond = change.after(feedback.changed, searching, progress=progress)
         if state.space.changes == "announced":
             # At a period of 1 only the first member is ever evaluated, and alone it cannot move.
             alone = waiting & announced & (served == 1) & (jnp.sum(jnp.isfinite(memory.score)) == 1)

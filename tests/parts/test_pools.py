@@ -10,6 +10,7 @@ import dynopt_jax as dj
 from dynopt_jax import parts
 from dynopt_jax.parts import Swarm, SwarmPool
 from dynopt_jax.parts.finder_tracker import _exclude
+from tests.algorithms.three_cones import cones
 
 pytestmark = pytest.mark.usefixtures("x64")
 add = jax.jit(SwarmPool.add)
@@ -69,7 +70,7 @@ def test_the_fittest_keep_their_memories():
 class Littering(parts.FinderTrackerAlgorithm):
     """Leaves a sleeping tracker after every turn of the finder, so that its pool soon fills."""
 
-    pool_sizes = (4, 16, 128)
+    pool_sizes = (4, 16, 256)
 
     def exclusion_radius(self, state):
         return 0.0
@@ -88,12 +89,12 @@ class Littering(parts.FinderTrackerAlgorithm):
 def test_a_users_pool_grows_to_the_result_of_a_large_one(plain_backend):
     algorithms = {
         "growing": Littering(),
-        "large": Littering(max_swarms=128),
+        "large": Littering(max_swarms=256),
         "small": Littering(max_swarms=4),
     }
-    results = dj.run(algorithms, bj.MovingPeaks(dimension=2, period=400, environments=2), runs=3)
+    results = dj.run(algorithms, bj.MovingPeaks(dimension=2, period=1500, environments=2), runs=3)
     growing, large, small = (cell.metrics for cell in results.cells)
-    assert (large["trackers"] > 16).all() and not growing["pool_full"].any() and small["pool_full"].all()
+    assert (large["trackers"] > 64).all() and not growing["pool_full"].any() and small["pool_full"].all()
     for measure in ("offline_error", "trackers"):
         np.testing.assert_allclose(growing[measure], large[measure], rtol=1e-12)
 
@@ -116,3 +117,40 @@ def test_a_subclass_of_a_built_in_keeps_its_fixed_pool_unless_it_states_sizes():
 def test_a_pool_that_cannot_grow_is_refused(attributes, message):
     with pytest.raises(ValueError, match=message):
         type("Mine", (Littering,), attributes)()
+
+
+@pytest.mark.parametrize(
+    ("hook", "result", "message"),
+    [
+        ("after_finder", (True, True), "must return a parts.Finding, got tuple"),
+        ("after_finder", parts.Finding(add=np.ones(4, bool)), r"Finding.add must have the shape \(\)"),
+        ("after_finder", parts.Finding(restart=np.ones(3, bool)), r"restart must have the shape \(5,\)"),
+        ("after_change", None, r"must return a Swarm of the shape \(5, 5\)"),
+        ("is_asleep", np.ones(3, bool), r"is_asleep must have the shape \(4,\)"),
+        ("diagnostics", {}, "must report pool_full"),
+    ],
+)
+def test_a_slip_in_a_hook_is_named_before_any_run(hook, result, message):
+    with pytest.raises(ValueError, match=message):
+        dj.run(type("Mine", (Littering,), {hook: lambda *_: result})(), "mpb", runs=1)
+
+
+def test_a_hook_that_only_version_0_2_called_is_not_ignored():
+    with pytest.raises(ValueError, match="nothing calls settled"):
+        type("Mine", (dj.HmSO,), {"settled": lambda *_: True})()
+
+
+@pytest.mark.slow
+def test_a_new_tracker_gets_its_turn_and_a_change_wakes_every_sleeper():
+    class Sleepy(Littering):
+        exclusion_radius: float = 0.0
+
+        def after_finder(self, state):
+            return parts.Finding(add=state.pool.count < 9, tracker=Swarm.at(state.finder.position))
+
+        def is_asleep(self, pool):
+            return jnp.isfinite(pool.swarms.score)
+
+    pool = cones.history(Sleepy(max_swarms=12), period=50, steps=100).told.pool
+    assert pool.alive[45].sum() == 9 and np.isfinite(pool.swarms.score[45]).sum() == 9
+    assert pool.stale[50:53].any() and not (pool.stale & pool.alive)[60].any()

@@ -120,3 +120,10 @@ def test_every_change_is_answered_and_a_search_comes_between_two_answers():
 def test_only_a_new_change_cuts_a_long_round_short(pending, progress, now):
     change = parts.ChangeResponse(jnp.asarray(pending), jnp.asarray(True))
     assert change.after(True, False, progress=progress)[1] == now
+
+
+def test_a_round_that_was_mostly_cut_off_counts_only_if_a_change_waits():
+    change, respond = parts.ChangeResponse(jnp.asarray(False), jnp.asarray(True)).after(
+        True, True, progress=0.1
+    )
+    assert not respond and change.after(False, True, progress=0.1)[1]

@@ -10,7 +10,7 @@ from benchmarks_jax.options.fields import Count, NonNegative, TwoOrMore
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm
-from dynopt_jax.parts.draws import in_unit_ball, uniform_signed
+from dynopt_jax.parts.draws import in_ball, uniform_signed
 from dynopt_jax.parts.moves import ACCELERATION, CONSTRICTION, Particles, attraction, fly
 
 _FAR = 2**29  # cell numbers stop here in an unbounded space, so that their differences fit into 32 bits
@@ -23,7 +23,7 @@ class GuidedParticles(NamedTuple):
     guide: Array  # (N, D), the best point known in the cells round each particle
     guide_score: Array  # (N,)
     refresh: Array  # () bool, its next generation answers a change
-    change: ChangeResponse
+    pending: Array  # () bool, a change waits for its answer
     started: Array  # () bool, false until the start region has been sampled
 
 
@@ -64,16 +64,8 @@ class CellularSwarm(DetectingAlgorithm):
     def new_swarm(self, space: Space) -> GuidedParticles:
         points, no = trees.repeat(space.lower, self.population), jnp.asarray(False)
         unknown = jnp.full(self.population, jnp.inf, float)
-        return GuidedParticles(
-            Particles(points, jnp.zeros_like(points)),
-            points,
-            unknown,
-            points,
-            unknown,
-            no,
-            ChangeResponse.idle(),
-            no,
-        )
+        at_rest = Particles(points, jnp.zeros_like(points))
+        return GuidedParticles(at_rest, points, unknown, points, unknown, no, no, no)
 
     def move(
         self, key: Array, space: Space, swarm: GuidedParticles, sent: Array
@@ -85,7 +77,7 @@ class CellularSwarm(DetectingAlgorithm):
         particles = fly(space, position, CONSTRICTION * (velocity + pull))
 
         leads = swarm.personal_score <= swarm.guide_score
-        cloud = space.clip(best + self.cloud_radius * space.scaled(in_unit_ball(cloud_key, best.shape)))
+        cloud = in_ball(cloud_key, space, best, self.cloud_radius, 1)[:, 0]
         particles = trees.where(
             swarm.refresh, Particles(trees.where(leads, best, cloud), velocity), particles
         )
@@ -122,6 +114,6 @@ class CellularSwarm(DetectingAlgorithm):
 
 def notice(swarm: GuidedParticles, turn: Array, changed: Array) -> GuidedParticles:
     """The swarm at the end of a step in which it may have had its `turn`, and the objective `changed`."""
-    # A change before its answer has begun needs no second one.
-    change, respond = swarm.change.after(changed & (turn | ~swarm.refresh), turn & ~swarm.refresh)
-    return swarm._replace(change=change, refresh=respond | (swarm.refresh & ~turn))
+    change = ChangeResponse(swarm.pending, under_way=swarm.pending | (turn & swarm.refresh))
+    change, respond = change.after(changed, turn & ~swarm.refresh)
+    return swarm._replace(pending=change.pending, refresh=respond | (swarm.refresh & ~turn))

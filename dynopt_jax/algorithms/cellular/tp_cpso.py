@@ -138,7 +138,7 @@ class TPCPSO(CellularSwarm, PoolAlgorithm):
         ready = (covered | (resting & (swarm.guide_score < swarm.personal_score))) & (
             swarm.guide_score < mark
         )
-        current = ~(particles.changed | swarm.refresh | swarm.change.pending)
+        current = ~(particles.changed | swarm.refresh | swarm.pending)
         offers = jnp.where(ready & current, swarm.guide_score, jnp.inf)
         point, offer = trees.take((swarm.guide, offers), jnp.argmin(offers))
         newcomer = trees.repeat(

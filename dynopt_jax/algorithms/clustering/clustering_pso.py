@@ -158,7 +158,7 @@ class ClusteringPSO(DetectingAlgorithm):
         closing = ~jnp.any(state.progress.due & state.swarms.alive)
         state = self._review(self._learn(state._replace(sentries=sentries), feedback))
         alive, searching = state.swarms.alive, ~state.answering
-        done = jnp.sum(alive & ~state.progress.due, dtype=float) / jnp.sum(alive, dtype=float)
+        done = closing + jnp.sum(alive & ~state.progress.due, dtype=float) / jnp.maximum(jnp.sum(alive), 1)
         change, answer = state.change.after(feedback.changed, searching & closing, progress=searching * done)
         points_to_cluster = self.wanted(jnp.sum(state.swarms.size, dtype=jnp.int32))
         opened = state._replace(

@@ -52,6 +52,7 @@ class GIAMPPSO(PoolAlgorithm):
       left alone is dropped unevaluated, where the entry keeps it for the next clustering.
     - A swarm's tries share batches with the next swarms' moves. It is tested for overlap before them, and
       only with the nearest candidate. A swarm that has no usable point is removed.
+    - Without bounds, a change sets x = p. With p = x, frequent changes would let the tries walk off for good.
     - Hidden changes are detected by one sentry per iteration. A change that comes during the answer to
       another, or in the first quarter of the next iteration, waits for that iteration's end, so that
       the search goes on at any period.
@@ -146,7 +147,9 @@ class GIAMPPSO(PoolAlgorithm):
         state = review(state._replace(cursor=jnp.where(finished, 0, cursor)), finished)
 
         alive, due = (jnp.sum(state.swarms.alive & among, dtype=float) for among in (True, state.status.due))
-        change, answer = state.change.after(feedback.changed, due == 0, progress=1 - due / alive)
+        change, answer = state.change.after(
+            feedback.changed, due == 0, progress=1 - due / jnp.maximum(alive, 1)
+        )
         state = trees.where(due == 0, close(state), state)
         status = state.status
         response = status._replace(due=state.swarms.alive, stale=state.swarms.alive, tries=0 * status.tries)
@@ -168,12 +171,13 @@ class GIAMPPSO(PoolAlgorithm):
         space, (position, velocity, best, score) = state.space, trees.take(state.particles, rows)
         pull = attraction(key, position, best, swarm.leader[None], c1=self.c1, c2=self.c2)
         moved = ParticleRows(*fly(space, position, self.constriction * (velocity + pull)), best, score)
-        reevaluated = ParticleRows.at(
-            position, space.scaled(uniform_signed(key, position.shape))
-        )  # only one use of the key is kept
+        again = position if space.bounded else best
+        speed = space.scaled(uniform_signed(key, position.shape))  # only one use of the key is kept
         drawn = trees.take(state.newcomers, jnp.clip(swarm.origin + members, 0, len(state.newcomers) - 1))
         return trees.where(
-            stale, trees.where(swarm.origin >= 0, ParticleRows.at(drawn, 0 * drawn), reevaluated), moved
+            stale,
+            trees.where(swarm.origin >= 0, ParticleRows.at(drawn, 0 * drawn), ParticleRows.at(again, speed)),
+            moved,
         )
 
 

@@ -32,7 +32,7 @@ class MQSO(parts.DetectingAlgorithm):
     Blackwell and Branke (2006), as Sharifi et al. (2015) describe it. Here all swarms move at once, a
     quantum particle can improve g but has no memory, and one sentry detects changes; `detectors=10`
     costs as much as watching every g. A move follows each answer to a change, so that the search goes on at
-    any period. If an announced change is already waiting, that move begins at a random particle.
+    any period. If announced changes leave some swarms unevaluated, that move begins at a random particle.
 
     Attributes:
         cloud_radius, exclusion_radius, convergence_radius: in percent of the box. The cloud's default is
@@ -78,7 +78,8 @@ class MQSO(parts.DetectingAlgorithm):
         )
         if space.changes == "announced":
             # Where a change cuts every batch short, the later slots would never get their turn.
-            first = len(batch.points) * jax.random.uniform(jax.random.fold_in(key, 3)) * state.change.pending
+            cut_short = state.change.pending & jnp.any(jnp.isinf(swarms.score))
+            first = len(batch.points) * jax.random.uniform(jax.random.fold_in(key, 3)) * cut_short
             batch = batch._replace(active=batch.active & (jnp.arange(len(batch.points)) >= jnp.floor(first)))
         return self.with_sentries(batch, state.sentries), state._replace(swarms=swarms)
 
@@ -87,8 +88,10 @@ class MQSO(parts.DetectingAlgorithm):
         neutral, quantum = feedback.split(
             (self.swarms, self.swarm_size), (self.swarms, self.quantum_particles)
         )
-        swarms = state.swarms.forget(state.restart | state.refresh).learn(neutral).offer(quantum)
-        change, refresh = state.change.after(feedback.changed, round_ended=~state.refresh)
+        renewed = state.restart | (state.refresh & neutral.evaluated[:, 0])  # a change may have cut it off
+        swarms = state.swarms.forget(renewed).learn(neutral).offer(quantum)
+        progress = ~state.refresh * jnp.mean(neutral.evaluated)
+        change, refresh = state.change.after(feedback.changed, ~state.refresh, progress=progress)
         restart = self._give_way(state.space, swarms) & ~refresh  # scores from before a change decide nothing
         return State(state.space, sentries, swarms, change, refresh, restart, jnp.asarray(True))
 

@@ -33,9 +33,9 @@ class GILSA(DetectingAlgorithm):
     The baseline without a swarm of Sharifi et al. (2015). The paper has as many agents as peaks, which an
     algorithm cannot know: set `agents` to match. Here the agents try one point each per step, and the
     sentry is checked after every step. An answer to a change evaluates the agents again and resets their
-    searches. The next waits for 2 D trials, enough to sweep every coordinate, so that the search goes on at
-    any period. Ripples and slanted constraints trap its agents: on GMPB and G24-3 it does worse than random
-    search.
+    searches. A trial always follows, and a search that has had at most D trials keeps its coordinate and
+    directions, so that it goes on at any period. Ripples and slanted constraints trap its agents: on GMPB and
+    G24-3 it does worse than random search.
 
     Attributes:
         exclusion_radius, directed_step: in percent of the box.
@@ -74,13 +74,15 @@ class GILSA(DetectingAlgorithm):
         space, search = state.space, self._search()
         sentries, feedback = self.check_sentries(state.sentries, feedback)
         group, _ = agents.learn(search, state.agents, state.stale, feedback, space)
-        change, respond = state.change.after(feedback.changed, state.steps >= 2 * space.dimension)
+        searching, served = state.steps > 0, jnp.mean(feedback.evaluated)
+        change, respond = state.change.after(feedback.changed, searching, progress=searching * served)
         crowded = excluded(space, group.position, group.score, self.exclusion_radius)
         restart = (crowded | jnp.isinf(group.score)) & feedback.evaluated & ~respond
         # At a period of 1, announced changes leave only the first agent, which no other would ever exclude.
-        alone = state.change.pending & (jnp.sum(feedback.evaluated) == 1) & (self.agents > 1)
-        restart |= respond & alone
-        group = trees.where(respond, Agents.at(group.position, search, space), group)
+        restart |= respond & state.change.pending & (jnp.sum(feedback.evaluated) == 1) & (self.agents > 1)
+        woken = Agents.at(group.position, search, space)
+        resumed = woken._replace(search=group.search._replace(step=woken.search.step))
+        group = trees.where(respond, trees.where(state.steps <= space.dimension, resumed, woken), group)
         nobody = jnp.zeros(self.agents, bool)
         steps = jnp.where(respond, 0, state.steps + 1)
         return State(space, sentries, group, nobody, nobody | respond, restart, change, steps)

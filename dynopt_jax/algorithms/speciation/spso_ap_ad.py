@@ -181,7 +181,7 @@ class SPSOAPAD(DetectingAlgorithm):
             started=state.started | moving,
         )
         closed = ~jnp.any(state.due) & (moving | ~jnp.any(state.new))
-        change, respond = state.change.after(feedback.changed, closed, progress=progress)
+        change, respond = state.change.after(feedback.changed, closed, progress=progress + closed)
         state = trees.where(respond, _respond(state), trees.where(closed, self._open(state), state))
         return state._replace(change=change)
 
