@@ -10,7 +10,4 @@ from .peaks.moving_peaks import MovingPeaks as MovingPeaks
 from .plants.generator import Plant as Plant
 from .plants.reactor import WilliamsOtto as WilliamsOtto
 from .plants.solar import SolarString as SolarString
-from .problem import Box as Box
-from .problem import Evaluation as Evaluation
-from .problem import Problem as Problem
-from .problem import equality as equality
+from .problem import Box as Box, Evaluation as Evaluation, Problem as Problem, equality as equality

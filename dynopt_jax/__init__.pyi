@@ -14,13 +14,14 @@ from .algorithms.drift.drift_tracker import DriftTracker as DriftTracker
 from .algorithms.drift.extremum_seeking import ExtremumSeeking as ExtremumSeeking
 from .algorithms.drift.spsa import SPSA as SPSA
 from .algorithms.fish.mnafsa import MNAFSA as MNAFSA
-from .algorithms.genetic.drepair import DRepairGA as DRepairGA
-from .algorithms.genetic.drepair import DRepairHyperM as DRepairHyperM
-from .algorithms.genetic.drepair import DRepairRIGA as DRepairRIGA
+from .algorithms.genetic.drepair import (
+    DRepairGA as DRepairGA,
+    DRepairHyperM as DRepairHyperM,
+    DRepairRIGA as DRepairRIGA,
+)
 from .algorithms.genetic.ga import GA as GA
 from .algorithms.genetic.ga_repair import GARepair as GARepair
-from .algorithms.genetic.genocop import DGenocop as DGenocop
-from .algorithms.genetic.genocop import Genocop as Genocop
+from .algorithms.genetic.genocop import DGenocop as DGenocop, Genocop as Genocop
 from .algorithms.genetic.hyperm import HyperM as HyperM
 from .algorithms.genetic.riga import RIGA as RIGA
 from .algorithms.multi_swarm.amqso import AmQSO as AmQSO
@@ -29,10 +30,7 @@ from .algorithms.multi_swarm.hmso import HmSO as HmSO
 from .algorithms.multi_swarm.mqso import MQSO as MQSO
 from .algorithms.peak_tracker.peak_tracker import PeakTracker as PeakTracker
 from .algorithms.psols.gilsa import GILSA as GILSA
-from .algorithms.psols.psols import CHPSOLS as CHPSOLS
-from .algorithms.psols.psols import CPSOLS as CPSOLS
-from .algorithms.psols.psols import HPSOLS as HPSOLS
-from .algorithms.psols.psols import PSOLS as PSOLS
+from .algorithms.psols.psols import CHPSOLS as CHPSOLS, CPSOLS as CPSOLS, HPSOLS as HPSOLS, PSOLS as PSOLS
 from .algorithms.single_swarm.clpso import CLPSO as CLPSO
 from .algorithms.single_swarm.fips import FIPS as FIPS
 from .algorithms.single_swarm.pso import PSO as PSO
@@ -41,16 +39,17 @@ from .algorithms.single_swarm.upso import UPSO as UPSO
 from .algorithms.speciation.spso_ap_ad import SPSOAPAD as SPSOAPAD
 from .algorithms.strategies.cmsa_es import CMSAES as CMSAES
 from .algorithms.strategies.es import ES as ES
-from .core.contracts import Algorithm as Algorithm
-from .core.contracts import Batch as Batch
-from .core.contracts import Feedback as Feedback
-from .core.contracts import Space as Space
-from .core.contracts import replace as replace
+from .core.contracts import (
+    Algorithm as Algorithm,
+    Batch as Batch,
+    Feedback as Feedback,
+    Space as Space,
+    replace as replace,
+)
 from .core.keys import run_key as run_key
 from .core.results import Results as Results
 from .engine.simulate import simulate as simulate
 from .online.optimizer import OnlineOptimizer as OnlineOptimizer
-from .online.solve import maximize as maximize
-from .online.solve import minimize as minimize
+from .online.solve import maximize as maximize, minimize as minimize
 from .studies.folder.load import load as load
 from .studies.run import run as run

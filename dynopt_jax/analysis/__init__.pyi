@@ -1,17 +1,20 @@
 from .plots.animation import animate_landscape as animate_landscape
-from .plots.api import plot_boxes as plot_boxes
-from .plots.api import plot_curves as plot_curves
-from .plots.api import plot_ranks as plot_ranks
-from .plots.api import plot_sweep as plot_sweep
+from .plots.api import (
+    plot_boxes as plot_boxes,
+    plot_curves as plot_curves,
+    plot_ranks as plot_ranks,
+    plot_sweep as plot_sweep,
+)
 from .report.writer import write_report as write_report
-from .stats.comparison import compare as compare
-from .stats.comparison import summarize as summarize
+from .stats.comparison import compare as compare, summarize as summarize
 from .stats.rankings import rank as rank
-from .stats.statistics import confidence_interval as confidence_interval
-from .stats.statistics import effect_size as effect_size
-from .stats.statistics import friedman_test as friedman_test
-from .stats.statistics import holm as holm
-from .stats.statistics import rank_sum_test as rank_sum_test
-from .stats.statistics import sign_test as sign_test
-from .stats.statistics import signed_rank_test as signed_rank_test
-from .stats.statistics import t_test as t_test
+from .stats.statistics import (
+    confidence_interval as confidence_interval,
+    effect_size as effect_size,
+    friedman_test as friedman_test,
+    holm as holm,
+    rank_sum_test as rank_sum_test,
+    sign_test as sign_test,
+    signed_rank_test as signed_rank_test,
+    t_test as t_test,
+)

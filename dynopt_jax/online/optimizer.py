@@ -305,10 +305,8 @@ class OnlineOptimizer:
         for _ in range(MAX_IDLE_STEPS):
             noticed |= bool(asked.noticed)
             inside = ((self._box[0] <= asked.points) & (asked.points <= self._box[1])).all(axis=1)
-            slots, outside_slots = (
-                np.flatnonzero(asked.active & inside),
-                np.flatnonzero(asked.active & ~inside),
-            )
+            slots = np.flatnonzero(asked.active & inside)
+            outside_slots = np.flatnonzero(asked.active & ~inside)
             if len(slots):
                 extras = asked.recommended, bool(asked.checking)
                 return OptimizerState(leaves, slots, asked.points[slots], outside_slots, *extras), noticed

@@ -67,10 +67,8 @@ class Asked(NamedTuple):
     @classmethod
     def of(cls, vector: Array, width: int, dimension: int) -> "Asked":
         numbers, flags = np.asarray(vector), width * dimension + width
-        points, active = (
-            numbers[: flags - width].reshape(width, dimension),
-            numbers[flags - width : flags] > 0,
-        )
+        points = numbers[: flags - width].reshape(width, dimension)
+        active = numbers[flags - width : flags] > 0
         return cls(points, active, bool(numbers[flags]), bool(numbers[flags + 1]), numbers[flags + 2 :])
 
 

@@ -123,9 +123,9 @@ class SwarmPool(NamedTuple):
         if swarm.position.shape != (shape := self.swarms.position.shape[1:]):
             raise ValueError(f"a swarm of this pool has the shape {shape}, got {swarm.position.shape}")
         no, zero = jnp.asarray(False), jnp.zeros((), float)
-        newcomer = trees.repeat(SwarmPool(swarm, ~no, no, no, swarm.leader, zero, zero), 1)
+        newcomer = SwarmPool(swarm, ~no, no, no, swarm.leader, zero, zero)
         claims = jnp.where(self.alive, jnp.minimum(self.swarms.score, jnp.finfo(zero.dtype).max), jnp.inf)
-        return trees.put(self, jnp.argmax(claims)[None], newcomer, condition)
+        return trees.put(self, jnp.argmax(claims), newcomer, condition)
 
     def remove(self, places: Array) -> "SwarmPool":
         """Without the swarms in these `places`, a mask (P,)."""

@@ -19,8 +19,6 @@ MENDED = {
     ("mqso", "hidden"): {10, 101},
     ("gilsa", "announced"): {10},
     ("mqso", "announced"): {10},
-    ("amqso", "announced"): {10},
-    ("hmso", "announced"): {10},
     ("cpso", "announced"): {101},
     ("gi-amppso", "announced"): {101},
 }

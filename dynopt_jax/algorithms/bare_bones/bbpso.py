@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import Share, Size
 from dynopt_jax.core.contracts import Batch
-from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts import Population, PopulationAlgorithm, Share, Size, normal
 from dynopt_jax.parts.moves import BoundRule, Topology, neighbourhood_best, repair
-from dynopt_jax.parts.population import Population, PopulationAlgorithm
 
 
 class BBPSO(PopulationAlgorithm):

@@ -6,10 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import Positive, Share
 from dynopt_jax.algorithms.bare_bones.bbpso import BBPSO
-from dynopt_jax.parts.draws import normal
-from dynopt_jax.parts.population import Population
+from dynopt_jax.parts import Population, Positive, Share, normal
 
 
 class BBPSOJumps(BBPSO):

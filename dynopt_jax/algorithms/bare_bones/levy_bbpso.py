@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from annotated_types import Gt, Le
 from jax import Array
 
-from benchmarks_jax.options.fields import Positive
 from dynopt_jax.algorithms.bare_bones.bbpso import BBPSO
 from dynopt_jax.algorithms.bare_bones.levy import levy
-from dynopt_jax.parts.population import Population
+from dynopt_jax.parts import Population, Positive
 
 
 class LevyBBPSO(BBPSO):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts import normal
 
 Mixture = Literal["normal", "pearson", "student", "cauchy", "variance-gamma", "laplace", "slash"]
 Shape = tuple[int, ...]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dynopt_jax.core.scoring import is_feasible
-from dynopt_jax.parts.population import Memory
+from dynopt_jax.parts import Memory
 
 
 def dense_ranks(values: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts import normal
 
 
 class ScaleFactor(NamedTuple):

@@ -11,8 +11,8 @@ from benchmarks_jax.options.fields import Share, Size, Traced
 from dynopt_jax.algorithms.bare_bones.mixtures import student_scale
 from dynopt_jax.algorithms.bare_bones.scale_factor import ScaleFactor
 from dynopt_jax.core.contracts import Batch, Feedback, Space
+from dynopt_jax.parts import Memory, Population, PopulationAlgorithm
 from dynopt_jax.parts.moves import BoundRule, Topology, neighbourhood_best, repair
-from dynopt_jax.parts.population import Memory, Population, PopulationAlgorithm
 
 
 class Samplers(NamedTuple):

@@ -11,10 +11,9 @@ from dynopt_jax.algorithms.bare_bones.mixtures import Mixture, mixture_scale
 from dynopt_jax.algorithms.bare_bones.ordering import rank_sums
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback
+from dynopt_jax.parts import Memory, Population, PopulationAlgorithm, normal
 from dynopt_jax.parts.diversity import distance_from_uniform, finite_mean
-from dynopt_jax.parts.draws import normal
 from dynopt_jax.parts.moves import BoundRule, Topology, neighbourhood_best, repair, ring_neighbours
-from dynopt_jax.parts.population import Memory, Population, PopulationAlgorithm
 
 
 class SMNBBPSO(PopulationAlgorithm):

@@ -9,7 +9,7 @@ from jax import Array
 from benchmarks_jax.options.fields import Count
 from dynopt_jax.algorithms.cellular.swarm import CellularSwarm, GuidedParticles, notice
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import Sentries
+from dynopt_jax.parts import Sentries
 
 
 class State(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array
 from benchmarks_jax.options.fields import Count, NonNegative, TwoOrMore
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm
+from dynopt_jax.parts import ChangeResponse, DetectingAlgorithm
 from dynopt_jax.parts.draws import in_ball, uniform_signed
 from dynopt_jax.parts.moves import ACCELERATION, CONSTRICTION, Particles, attraction, fly
 

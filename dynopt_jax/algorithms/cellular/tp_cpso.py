@@ -10,9 +10,8 @@ from benchmarks_jax.options.fields import NonNegative, Positive, TwoOrMore
 from dynopt_jax.algorithms.cellular.swarm import CellularSwarm, GuidedParticles, notice
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import ChangeResponse, Sentries
+from dynopt_jax.parts import ChangeResponse, PoolAlgorithm, Sentries, first_true
 from dynopt_jax.parts.local_search import DirectedSearch, DirectedState, Trial
-from dynopt_jax.parts.pools import PoolAlgorithm, first_true
 
 _SEARCHES_PER_STEP = 12  # searches per step: after a change, all those of a landscape with ten peaks
 _SEARCH = DirectedSearch()

@@ -21,10 +21,8 @@ from dynopt_jax.algorithms.clustering.swarms import (
 )
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm, Sentries
+from dynopt_jax.parts import ChangeResponse, DetectingAlgorithm, Sentries, attraction, first_true
 from dynopt_jax.parts.draws import uniform_signed
-from dynopt_jax.parts.moves import attraction
-from dynopt_jax.parts.pools import first_true
 
 _SWARMS_PER_STEP = 4  # swarms per step. Each is a sequence of single evaluations, and few outlive the merging
 _FIRST_SPEED, _TOP_SPEED, _CONVERGED = 25, 20, 1e-4  # in percent of the box
@@ -95,10 +93,8 @@ class ClusteringPSO(DetectingAlgorithm):
 
     def init(self, key: Array, space: Space) -> State:
         places, no = self.population // 2 + 2, jnp.asarray(False)
-        points, batch_places = (
-            trees.repeat(space.lower, places * self.swarm_size),
-            jnp.zeros(_SWARMS_PER_STEP, jnp.int32),
-        )
+        points = trees.repeat(space.lower, places * self.swarm_size)
+        batch_places = jnp.zeros(_SWARMS_PER_STEP, jnp.int32)
         particles = ParticleRows.at(points, 0 * points)
         return State(
             space=space,
@@ -174,12 +170,10 @@ class ClusteringPSO(DetectingAlgorithm):
         return self.swarm_size * places + jnp.minimum(members, self.swarm_size - 1)
 
     def _learn(self, state: State, feedback: Feedback) -> State:
-        swarms, progress, batch_particles, served = (
-            state.swarms,
-            state.progress,
-            state.batch_particles,
-            feedback.evaluated,
-        )
+        swarms = state.swarms
+        progress = state.progress
+        batch_particles = state.batch_particles
+        served = feedback.evaluated
         leader, score, (_, stale, member, coordinate) = trees.take(
             (swarms.leader, swarms.score, progress), state.batch_places
         )
@@ -201,10 +195,8 @@ class ClusteringPSO(DetectingAlgorithm):
         old = swarms.leader, swarms.score, progress.member, progress.coordinate
         new = leader, score, member + ~learns, jnp.where(learns, coordinate + 1, -1)
         leader, score, member, coordinate = trees.put(old, state.batch_places, new, served)
-        swarms, progress = (
-            swarms._replace(leader=leader, score=score),
-            progress._replace(member=member, coordinate=coordinate),
-        )
+        swarms = swarms._replace(leader=leader, score=score)
+        progress = progress._replace(member=member, coordinate=coordinate)
         return state._replace(particles=particles, swarms=swarms, progress=progress)
 
     def _review(self, state: State) -> State:
@@ -222,7 +214,7 @@ class ClusteringPSO(DetectingAlgorithm):
             centre=centre,
             first_radius=jnp.where(swarm.origin >= 0, radius, swarm.first_radius),
         )
-        swarms = trees.put(swarms, place[None], trees.repeat(swarm, 1), finished)
+        swarms = trees.put(swarms, place, swarm, finished)
         due = progress.due & ~(finished & one_hot(place, len(waiting)))
         rivals = finished & ~stale & swarm.alive & swarms.alive & ~due
         particles, swarms = merge(space, state.particles, swarms, place, rivals, self.overlap)

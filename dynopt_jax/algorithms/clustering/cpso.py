@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import TwoOrMore
 from dynopt_jax.algorithms.clustering.clustering_pso import ClusteringPSO, State
 from dynopt_jax.algorithms.clustering.swarms import Swarms
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Space
+from dynopt_jax.parts import TwoOrMore
 
 
 class Archive(NamedTuple):

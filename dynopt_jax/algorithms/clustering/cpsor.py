@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import Share, TwoOrMore
 from dynopt_jax.algorithms.clustering.clustering_pso import ClusteringPSO, State, new_round
+from dynopt_jax.parts import Share, TwoOrMore
 
 
 class CPSOR(ClusteringPSO):

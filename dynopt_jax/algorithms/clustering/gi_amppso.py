@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import NonNegative, Positive, TwoOrMore
 from dynopt_jax.algorithms.clustering.gi_amppso_state import (
     LARGEST,
     SizeHistory,
@@ -21,10 +20,9 @@ from dynopt_jax.algorithms.clustering.on_demand import on_demand
 from dynopt_jax.algorithms.clustering.swarms import Clusters, ParticleRows, Swarms, admit, rows_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import ChangeResponse
+from dynopt_jax.parts import ChangeResponse, NonNegative, PoolAlgorithm, Positive, TwoOrMore, first_true
 from dynopt_jax.parts.draws import normal, uniform_signed
 from dynopt_jax.parts.moves import attraction, fly, learn
-from dynopt_jax.parts.pools import PoolAlgorithm, first_true
 
 _TRYING, _MOVING = 2, 4  # slots: a typical swarm has two tries and four particles
 _CLUSTER_BATCH = 100  # points that can be clustered at once, or the first population if that is larger
@@ -77,16 +75,12 @@ class GIAMPPSO(PoolAlgorithm):
     c2: NonNegative = 1.496
 
     def init(self, key: Array, space: Space) -> State:
-        points, no, zero = (
-            trees.repeat(space.lower, self.pool_size * LARGEST),
-            jnp.asarray(False),
-            jnp.int32(0),
-        )
-        particles, trying, rows = (
-            ParticleRows.at(points, 0 * points),
-            trees.repeat(zero, _TRYING),
-            trees.repeat(zero, _TRYING + _MOVING),
-        )
+        points = trees.repeat(space.lower, self.pool_size * LARGEST)
+        no = jnp.asarray(False)
+        zero = jnp.int32(0)
+        particles = ParticleRows.at(points, 0 * points)
+        trying = trees.repeat(zero, _TRYING)
+        rows = trees.repeat(zero, _TRYING + _MOVING)
         return State(
             space=space,
             sentries=self.post_sentries(key, space),
@@ -230,10 +224,8 @@ def _renew(key: Array, state: State) -> State:
         size_history, points_to_cluster = trees.where(
             state.exhausted, (following, following.total - living), (size_history, points_to_cluster)
         )
-        points, count = (
-            space.scatter(draw_key, most, started=state.clusterings > 0),
-            jnp.clip(points_to_cluster, 0, most),
-        )
+        points = space.scatter(draw_key, most, started=state.clusterings > 0)
+        count = jnp.clip(points_to_cluster, 0, most)
         clusters = on_demand(needed, _cluster, points, space.percent(points), count)
         return (
             size_history,

@@ -10,8 +10,7 @@ from jax import Array
 from dynopt_jax.algorithms.clustering.swarms import ParticleRows, Swarms, extent, one_hot, reaches, rows_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.detection import ChangeResponse, Sentries
-from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts import ChangeResponse, Sentries, normal
 
 _STEP = 10  # particles for each swarm gained or lost
 _CERTAIN = 3  # a change by so many swarms is always followed
@@ -131,9 +130,7 @@ def review(state: State, finished: Array) -> State:
         radius=jnp.where(moved | new, radius, swarm.radius),
         first_radius=jnp.where(new, radius, jnp.where(moved & asleep, _SLEEPING_REACH, swarm.first_radius)),
     )
-    swarms, status = trees.put(
-        (state.swarms, state.status), place[None], trees.repeat((swarm, status), 1), finished
-    )
+    swarms, status = trees.put((state.swarms, state.status), place, (swarm, status), finished)
     return _part(state._replace(swarms=swarms, status=status), swarm, finished & moved & swarm.alive)
 
 

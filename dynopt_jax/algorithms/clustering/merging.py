@@ -1,6 +1,5 @@
 """Two swarms that overlap become one."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -36,5 +35,5 @@ def merge(
         size=jnp.minimum(own.size + rival.size, largest),
         first_radius=(own.first_radius + rival.first_radius) / 2,
     )
-    swarms = trees.put(swarms, place[None], jax.tree.map(lambda leaf: leaf[None], merged), overlap)
+    swarms = trees.put(swarms, place, merged, overlap)
     return particles, swarms.remove(overlap & one_hot(other, len(swarms.size)))

@@ -4,14 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import NonNegative, Share, Size, SizeOrZero
 from dynopt_jax.algorithms.differential.competing_populations import RESPONSE, CompetingPopulations, State
 from dynopt_jax.algorithms.differential.operators import best_2_bin
 from dynopt_jax.algorithms.differential.population_stats import PopulationStats, gain_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.draws import normal
-from dynopt_jax.parts.niching import exclusion_radius
+from dynopt_jax.parts import NonNegative, Share, Size, SizeOrZero, exclusion_radius, normal
 
 
 class CDE(CompetingPopulations):

@@ -7,13 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.options.fields import NonNegative, Size
 from dynopt_jax.algorithms.differential.operators import PARTNERS
 from dynopt_jax.algorithms.differential.population_stats import PopulationStats, gain_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm, Sentries
-from dynopt_jax.parts.niching import nearest_rival
+from dynopt_jax.parts import ChangeResponse, DetectingAlgorithm, NonNegative, Sentries, Size, nearest_rival
 
 RESPONSE = 3  # the turns of each population after a change: one to be evaluated, and two generations
 
@@ -77,7 +75,7 @@ class CompetingPopulations(DetectingAlgorithm):
     def regroup(
         self, state: State, before: PopulationStats, beaten: Array
     ) -> tuple[PopulationStats, Array, Array | bool]:
-        """The standings once the `beaten` (P,) have given way, the next suspect, and whether to test it."""
+        """The stats once the `beaten` (P,) have given way, the next candidate, and whether to test it."""
         raise NotImplementedError
 
     def init(self, key: Array, space: Space) -> State:
@@ -161,9 +159,7 @@ class CompetingPopulations(DetectingAlgorithm):
             guaranteed_turns=jnp.maximum(own.guaranteed_turns - 1, 0),
             fresh=jnp.isinf(score),
         )
-        members, scores = trees.put(
-            (state.members, state.scores), chosen[None], trees.repeat(population, 1), served
-        )
+        members, scores = trees.put((state.members, state.scores), chosen, population, served)
         mine = served & (jnp.arange(len(scores), dtype=jnp.int32) == chosen)
         stats = trees.where(mine, trees.repeat(own, 1), state.stats)
         return state._replace(members=members, scores=scores, stats=stats)

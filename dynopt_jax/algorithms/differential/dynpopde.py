@@ -4,15 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import Size, SizeOrZero, TwoOrMore
 from dynopt_jax.algorithms.differential.competing_populations import RESPONSE, CompetingPopulations, State
 from dynopt_jax.algorithms.differential.operators import best_2_bin
 from dynopt_jax.algorithms.differential.population_stats import PopulationStats
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.draws import normal
-from dynopt_jax.parts.niching import exclusion_radius
-from dynopt_jax.parts.pools import PoolAlgorithm
+from dynopt_jax.parts import PoolAlgorithm, Size, SizeOrZero, TwoOrMore, exclusion_radius, normal
 from dynopt_jax.parts.population import ranks
 
 
@@ -74,14 +71,12 @@ class DynPopDE(CompetingPopulations, PoolAlgorithm):
         self, state: State, before: PopulationStats, beaten: Array
     ) -> tuple[PopulationStats, Array, Array]:
         stats, places, chosen = state.stats, jnp.arange(self.pool_size, dtype=jnp.int32), before.next
-        gaining, (fresh, guaranteed_turns) = (
-            stats.gain > 0,
-            trees.take((before.fresh, before.guaranteed_turns), chosen),
-        )
+        gaining = stats.gain > 0
+        (fresh, turns) = trees.take((before.fresh, before.guaranteed_turns), chosen)
         stats = stats.remove(beaten & gaining).restart(beaten & ~gaining)
         stagnant = (
             ~fresh
-            & (guaranteed_turns < RESPONSE)
+            & (turns < RESPONSE)
             & ~jnp.any(beaten | (stats.alive & gaining) | (stats.guaranteed_turns > 0))
         )
         # The worst place is an empty one, if there is any, or that of a population with no usable point.
@@ -92,9 +87,7 @@ class DynPopDE(CompetingPopulations, PoolAlgorithm):
             gain=jnp.where(count_changed, 0, stats.gain), failures=stats.failures + count_changed
         )
         current = stats.log_performance - jnp.log(jnp.maximum(stats.failures, 1))
-        performance = jnp.where(
-            count_changed | (guaranteed_turns > 0) | (places == chosen), current, stats.performance
-        )
+        performance = jnp.where(count_changed | (turns > 0) | (places == chosen), current, stats.performance)
         return stats._replace(performance=performance), chosen, jnp.any(gaining & (places == chosen))
 
     def diagnostics(self, state: State) -> dict[str, Array]:

@@ -58,9 +58,7 @@ class PopulationStats(NamedTuple):
         )
 
     def remove(self, places: Array) -> "PopulationStats":
-        """The standings without the populations in these places (P,)."""
-        score, guaranteed_turns = (
-            jnp.where(places, jnp.inf, self.score),
-            jnp.where(places, 0, self.guaranteed_turns),
-        )
+        """The stats without the populations in these places (P,)."""
+        score = jnp.where(places, jnp.inf, self.score)
+        guaranteed_turns = jnp.where(places, 0, self.guaranteed_turns)
         return self._replace(alive=self.alive & ~places, score=score, guaranteed_turns=guaranteed_turns)

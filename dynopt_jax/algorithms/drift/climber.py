@@ -14,7 +14,7 @@ from dynopt_jax.algorithms.drift.shape_adaptation import ShapeAdaptation
 from dynopt_jax.algorithms.drift.trust_region import Jump, NextStep, TrustLimits, allowed_zoom, high_curvature
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts import normal
 
 _FIRST_RADIUS = 3.0  # percent, times D^(1/4)
 _LENGTHS = 0.45, 1.0, 1.35  # of probes, in radii. They must vary, to tell the curvature from the level

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import NonNegative, Positive
 from dynopt_jax.algorithms.drift.coordinates import from_percent, to_percent
 from dynopt_jax.algorithms.drift.failure_recovery import FailureRecovery
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Algorithm, Batch, Feedback, Space
+from dynopt_jax.parts import NonNegative, Positive
 
 _LONGEST_STEP = 5.0  # percent, in any coordinate: with too high a gain it wanders, and does not diverge
 _SIZE_RATE = 0.02

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from annotated_types import Ge, Le
 from jax import Array
 
-from benchmarks_jax.options.fields import Share
 from dynopt_jax.algorithms.drift.climber import Climber, Pair, Probes
 from dynopt_jax.algorithms.drift.coordinates import from_percent, norm, to_percent
 from dynopt_jax.algorithms.drift.failure_recovery import FailureRecovery
@@ -16,6 +15,7 @@ from dynopt_jax.algorithms.drift.step_limit import ProbeWalk, apart, limit_steps
 from dynopt_jax.algorithms.drift.trust_region import TrustLimits
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Algorithm, Batch, Feedback, Space
+from dynopt_jax.parts import Share
 
 
 class State(NamedTuple):

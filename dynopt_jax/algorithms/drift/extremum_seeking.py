@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import Share
 from dynopt_jax.algorithms.drift.descent import Descent, State
 from dynopt_jax.core.contracts import Space
+from dynopt_jax.parts import Share
 
 
 class Washout(NamedTuple):

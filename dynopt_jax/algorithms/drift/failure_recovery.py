@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dynopt_jax.core import trees
-from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts import normal
 
 _PATIENCE = 3  # batches
 _WIDENING, _WIDEST = 1.25, 50.0

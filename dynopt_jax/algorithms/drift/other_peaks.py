@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dynopt_jax.core import trees
-from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts import normal
 
 _ROWS = 12
 _FIRST_STEP, _LEAST_STEP = 6.0, 1.5

@@ -10,9 +10,7 @@ from benchmarks_jax.options.fields import NonNegative, Share, Size, TwoOrMore
 from dynopt_jax.algorithms.fish.swarms import Moves, School, SwarmStats, learn, spread, swim
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import ChangeResponse, Sentries
-from dynopt_jax.parts.niching import exclusion_radius, nearest_rival
-from dynopt_jax.parts.pools import PoolAlgorithm
+from dynopt_jax.parts import ChangeResponse, PoolAlgorithm, Sentries, exclusion_radius, nearest_rival
 
 _EXPECTED_PEAKS = 10
 _TRAIL = 10  # the turns over which a leader's move is measured
@@ -161,8 +159,8 @@ class MNAFSA(PoolAlgorithm):
             tracking=own.tracking | converged | compact,
             due=no,
         )
-        rows = trees.repeat((school, trees.where(ended & oldest, leader[None], trail)), 1)
-        schools, trails = trees.put((state.schools, state.trails), state.chosen[None], rows, served)
+        rows = school, trees.where(ended & oldest, leader[None], trail)
+        schools, trails = trees.put((state.schools, state.trails), state.chosen, rows, served)
         mine = served & (jnp.arange(self.pool_size, dtype=jnp.int32) == state.chosen)
         return state._replace(
             schools=schools,

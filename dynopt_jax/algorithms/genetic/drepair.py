@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.options.fields import Share, SizeOrZero
 from dynopt_jax.algorithms.genetic.ga_repair import GARepair
 from dynopt_jax.algorithms.genetic.hyperm import Trigger
 from dynopt_jax.algorithms.genetic.operators import with_immigrants
 from dynopt_jax.algorithms.genetic.repair_state import RepairState
+from dynopt_jax.parts import Share, SizeOrZero
 
 
 class DRepairGA(GARepair):

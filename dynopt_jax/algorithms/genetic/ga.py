@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.options.fields import Share, TwoOrMore
 from dynopt_jax.algorithms.genetic.operators import Pressure, best_first, cross, draw_ranks
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback
-from dynopt_jax.parts.population import Memory, Population, PopulationAlgorithm
+from dynopt_jax.parts import Memory, Population, PopulationAlgorithm, Share, TwoOrMore
 
 
 class GA(PopulationAlgorithm):

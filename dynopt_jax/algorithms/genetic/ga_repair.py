@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.options.fields import Share
 from dynopt_jax.algorithms.genetic.operators import cross, draw_ranks
 from dynopt_jax.algorithms.genetic.repair_algorithm import RepairAlgorithm
 from dynopt_jax.algorithms.genetic.repair_state import RepairState, Round, Scored
 from dynopt_jax.core import trees
+from dynopt_jax.parts import Share
 
 
 class GARepair(RepairAlgorithm):

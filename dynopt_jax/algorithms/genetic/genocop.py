@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import SizeOrZero
 from dynopt_jax.algorithms.genetic.operators import draw_ranks
 from dynopt_jax.algorithms.genetic.repair_algorithm import RepairAlgorithm
 from dynopt_jax.algorithms.genetic.repair_state import RepairState, Scored
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts import SizeOrZero, normal
 from dynopt_jax.parts.population import ranks
 
 _DECAY = 6  # b, of the non-uniform mutations

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.options.fields import Share
 from dynopt_jax.algorithms.genetic.ga import GA
 from dynopt_jax.core.contracts import Feedback, Space
-from dynopt_jax.parts.population import Memory, Population
+from dynopt_jax.parts import Memory, Population, Share
 
 
 class Trigger(NamedTuple):

@@ -13,7 +13,7 @@ from dynopt_jax.algorithms.genetic.repair_state import RepairState, Round, Score
 from dynopt_jax.algorithms.genetic.repairs import Repairs
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm
+from dynopt_jax.parts import ChangeResponse, DetectingAlgorithm
 
 
 class RepairAlgorithm(DetectingAlgorithm):

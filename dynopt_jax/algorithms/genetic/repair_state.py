@@ -11,7 +11,7 @@ from jax import Array
 from dynopt_jax.algorithms.genetic.repairs import Repairs
 from dynopt_jax.core import scoring
 from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.detection import Sentries
+from dynopt_jax.parts import Sentries
 
 
 class Round(enum.IntEnum):

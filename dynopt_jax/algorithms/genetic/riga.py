@@ -2,10 +2,9 @@
 
 from jax.typing import ArrayLike
 
-from benchmarks_jax.options.fields import Share
 from dynopt_jax.algorithms.genetic.ga import GA
 from dynopt_jax.algorithms.genetic.operators import with_immigrants
-from dynopt_jax.parts.population import Population
+from dynopt_jax.parts import Population, Share
 
 
 class RIGA(GA):

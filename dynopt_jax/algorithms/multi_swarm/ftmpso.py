@@ -100,10 +100,8 @@ class FTMPSO(parts.FinderTrackerAlgorithm):
         """The exploiter's tries come before the swarms' points."""
         key, cloud_key, shrink_key = jax.random.split(key, 3)
         pool, reach = state.pool, state.own.reach
-        best, half_side = (
-            parts.trees.take(pool.swarms.leader, pool.best),
-            self.exploiter_cloud_factor * pool.shift,
-        )
+        best = parts.trees.take(pool.swarms.leader, pool.best)
+        half_side = self.exploiter_cloud_factor * pool.shift
         points = parts.in_cube(cloud_key, state.space, best, half_side * reach, _TRIES_PER_STEP)
         tries = dj.Batch.of(points, active=jnp.arange(_TRIES_PER_STEP) < self._tries_left(state))
         batch, state = super().ask(key, state)

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from dynopt_jax.algorithms.peak_tracker import shape as shapes
-from dynopt_jax.algorithms.peak_tracker import strategy
+from dynopt_jax.algorithms.peak_tracker import shape as shapes, strategy
 from dynopt_jax.algorithms.peak_tracker.allocation import Allocation, StepKind
 from dynopt_jax.algorithms.peak_tracker.pool import NO_ROW, Tracker, exclude, observe, rank
 from dynopt_jax.algorithms.peak_tracker.strategy import Strategy

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from annotated_types import Ge, Le
 from jax import Array
 
-from benchmarks_jax.options.fields import NonNegative, Share
 from dynopt_jax.algorithms.peak_tracker import climbing, leader_check, pool, strategy
 from dynopt_jax.algorithms.peak_tracker.allocation import Allocation, Policy, StepKind, allocate
 from dynopt_jax.algorithms.peak_tracker.climbing import Generation, SharedCovariance
@@ -17,8 +16,7 @@ from dynopt_jax.algorithms.peak_tracker.pool import NO_ROW, Tracker
 from dynopt_jax.algorithms.peak_tracker.scouting import Scouts
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import Sentries
-from dynopt_jax.parts.pools import PoolAlgorithm
+from dynopt_jax.parts import NonNegative, PoolAlgorithm, Sentries, Share
 
 _BRIEF = 8  # steps: environments shorter than this are a drift, and interrupt no learning
 

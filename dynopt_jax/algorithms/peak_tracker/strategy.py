@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts import normal
 
 MAX_STEP = 50.0
 _STRIDE = 1.25  # the mean goes this far past the weighted sum of the samples

@@ -8,7 +8,7 @@ from jax import Array
 
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Feedback, Space
-from dynopt_jax.parts.local_search import LocalSearch, Trial
+from dynopt_jax.parts import LocalSearch, Trial
 
 
 class Agents(NamedTuple):

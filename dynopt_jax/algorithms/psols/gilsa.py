@@ -11,9 +11,7 @@ from dynopt_jax.algorithms.psols import agents
 from dynopt_jax.algorithms.psols.agents import Agents
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm, Sentries
-from dynopt_jax.parts.local_search import DirectedSearch
-from dynopt_jax.parts.niching import excluded
+from dynopt_jax.parts import ChangeResponse, DetectingAlgorithm, DirectedSearch, Sentries, excluded
 
 
 class State(NamedTuple):

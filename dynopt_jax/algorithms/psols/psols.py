@@ -12,10 +12,9 @@ from dynopt_jax.algorithms.psols.agents import Agents
 from dynopt_jax.algorithms.psols.fuzzy_swarm import FuzzySwarm
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
+from dynopt_jax.parts import DirectedSearch, LocalSearch, OnePlusOneES, PoolAlgorithm, RandomWalk, first_true
 from dynopt_jax.parts.detection import Sentries
 from dynopt_jax.parts.gradient_search import GradientSearch
-from dynopt_jax.parts.local_search import DirectedSearch, LocalSearch, OnePlusOneES, RandomWalk
-from dynopt_jax.parts.pools import PoolAlgorithm, first_true
 
 Search = Literal["nds", "es", "rw", "gradient"] | LocalSearch
 _AGENT_SLOTS = 8  # most agents sleep, so a wider batch would be mostly empty
@@ -195,8 +194,8 @@ class PSOLS(PoolAlgorithm):
         pool = pool._replace(score=jnp.where(alive, pool.score, jnp.inf))
         birth, place = converged & ~jnp.any(near), jnp.argmax(pool.score)  # a free place, or the worst's
         search, extra = self._fresh_searches(state.space)
-        newcomer = trees.repeat((Agents(swarm.leader, swarm.score, search), extra), 1)
-        pool, extra = trees.put((pool, state.extra), place[None], newcomer, birth)
+        newcomer = Agents(swarm.leader, swarm.score, search), extra
+        pool, extra = trees.put((pool, state.extra), place, newcomer, birth)
         born = birth & (index == place)
         return state._replace(
             pool=pool,

@@ -11,8 +11,8 @@ from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.algorithms.single_swarm.flight import Inertia
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
+from dynopt_jax.parts import Memory, Population, PopulationAlgorithm
 from dynopt_jax.parts.moves import Particles
-from dynopt_jax.parts.population import Memory, Population, PopulationAlgorithm
 
 
 class Learners(NamedTuple):

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from annotated_types import Gt
 from jax import Array
 
-from benchmarks_jax.options.fields import Share, Size
 from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.core.contracts import Batch, Space
+from dynopt_jax.parts import Population, PopulationAlgorithm, Share, Size
 from dynopt_jax.parts.moves import Particles, ring_neighbours
-from dynopt_jax.parts.population import Population, PopulationAlgorithm
 
 
 class FIPS(PopulationAlgorithm):

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from benchmarks_jax.options.fields import NonNegative
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
+from dynopt_jax.parts import NonNegative, Population
 from dynopt_jax.parts.draws import uniform_signed
 from dynopt_jax.parts.moves import Particles
-from dynopt_jax.parts.population import Population
 
 Inertia = NonNegative | Callable[[Any], Any]  # a number, or a schedule over generations
 

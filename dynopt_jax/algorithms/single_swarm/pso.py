@@ -7,8 +7,8 @@ from benchmarks_jax.options.fields import Count, NonNegative, Positive, Share, S
 from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.algorithms.single_swarm.flight import Inertia
 from dynopt_jax.core.contracts import Batch, Space
+from dynopt_jax.parts import Population, PopulationAlgorithm
 from dynopt_jax.parts.moves import ACCELERATION, Particles, Topology, attraction, neighbourhood_best
-from dynopt_jax.parts.population import Population, PopulationAlgorithm
 
 
 class PSO(PopulationAlgorithm):

@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import NonNegative, Positive, Share
 from dynopt_jax.algorithms.single_swarm import flight
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Space
+from dynopt_jax.parts import NonNegative, Population, PopulationAlgorithm, Positive, Share
 from dynopt_jax.parts.moves import Particles, attraction, fly
-from dynopt_jax.parts.population import Population, PopulationAlgorithm
 
 
 class RPSO(PopulationAlgorithm):

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from benchmarks_jax.options.fields import NonNegative, Positive, Share, Size, TwoOrMore
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Space
+from dynopt_jax.parts import NonNegative, Population, PopulationAlgorithm, Positive, Share, Size, TwoOrMore
 from dynopt_jax.parts.diversity import finite_mean
 from dynopt_jax.parts.draws import normal, uniform_signed
 from dynopt_jax.parts.moves import ACCELERATION, Particles, Topology, attraction, fly, neighbourhood_best
-from dynopt_jax.parts.population import Population, PopulationAlgorithm
 
 
 class UPSO(PopulationAlgorithm):

@@ -7,7 +7,7 @@ from jax import Array
 
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
-from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts import normal
 
 
 class Members(NamedTuple):

@@ -11,9 +11,8 @@ from benchmarks_jax.options.fields import NonNegative, Positive, Size, TwoOrMore
 from dynopt_jax.algorithms.speciation.species import Members, best_of, marked, smallest
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm, Sentries
+from dynopt_jax.parts import ChangeResponse, DetectingAlgorithm, Sentries, exclusion_radius
 from dynopt_jax.parts.moves import ACCELERATION, CONSTRICTION, attraction, fly, learn
-from dynopt_jax.parts.niching import exclusion_radius
 
 _CONVERGED = 0.6  # of the exclusion radius
 _HIGHEST_REST = 0.7  # of the shift
@@ -88,10 +87,8 @@ class SPSOAPAD(DetectingAlgorithm):
 
     def init(self, key: Array, space: Space) -> State:
         size, no, one = self.max_species * self.species_size, jnp.asarray(False), jnp.ones((), float)
-        members, batch_rows = (
-            Members.new(trees.repeat(space.lower, size)),
-            jnp.zeros(self.species_size, jnp.int32),
-        )
+        members = Members.new(trees.repeat(space.lower, size))
+        batch_rows = jnp.zeros(self.species_size, jnp.int32)
         alive, none = jnp.arange(size) < self.initial_species * self.species_size, jnp.zeros(size, bool)
         return State(
             space=space,
@@ -165,10 +162,8 @@ class SPSOAPAD(DetectingAlgorithm):
         sentries, feedback = self.check_sentries(state.sentries, feedback)
         moving = ~jnp.any(state.new | state.stale)
         progress = 1 - self._count(state.due) / self._count(state.alive)  # this step may have been cut short
-        batch_members, turn = (
-            learn(state.batch_members, feedback.points, feedback.score),
-            marked(state.batch_rows, len(state.alive)),
-        )
+        batch_members = learn(state.batch_members, feedback.points, feedback.score)
+        turn = marked(state.batch_rows, len(state.alive))
         batch_members = trees.where(
             moving, batch_members.as_species(state.space, state.batch_rows), batch_members
         )

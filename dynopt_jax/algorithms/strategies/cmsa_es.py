@@ -10,8 +10,7 @@ from jax import Array
 from dynopt_jax.algorithms.strategies.offspring import CommaStrategy
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.draws import normal
-from dynopt_jax.parts.population import Memory, Population
+from dynopt_jax.parts import Memory, Population, normal
 
 
 class Distribution(NamedTuple):

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks_jax.options.config import PRESET
-from benchmarks_jax.options.fields import Size
 from dynopt_jax.algorithms.strategies.offspring import CommaStrategy
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.parts.draws import normal
+from dynopt_jax.parts import Size, normal
 from dynopt_jax.parts.population import Memory, Population, ranks
 
 

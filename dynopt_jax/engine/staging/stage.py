@@ -142,10 +142,8 @@ def _with_copies(jaxpr: Jaxpr, edit: Edit) -> Jaxpr:
             return equation
         return equation.replace(invars=copies[0], params=dict(zip(equation.params, copies[1:], strict=True)))
 
-    equations, results = (
-        [edit(copied(equation)) for equation in jaxpr.eqns],
-        _detached(jaxpr.outvars, edit),
-    )
+    equations = [edit(copied(equation)) for equation in jaxpr.eqns]
+    results = _detached(jaxpr.outvars, edit)
     if results is jaxpr.outvars and all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True)):
         return jaxpr
     return jaxpr.replace(eqns=equations, outvars=results)

@@ -100,12 +100,12 @@ class StepFunctions:
         )
 
     def ask(
-        self, params: Parameters, constants: RunConstants, algorithm_state: AlgorithmState, totals: Totals
+        self, params: Parameters, constants: RunConstants, state: AlgorithmState, totals: Totals
     ) -> tuple[AlgorithmState, Batch, AskExtras]:
-        algorithm_state, batch, extras = self.algorithm.ask(params.algorithm, algorithm_state)
+        state, batch, extras = self.algorithm.ask(params.algorithm, state)
         if constants.x0 is not None:
             batch = beginning_at(constants.x0, batch, extras, totals.charged + totals.free == 0)
-        return algorithm_state, batch, extras
+        return state, batch, extras
 
     def evaluate(
         self,
@@ -198,7 +198,7 @@ class StepFunctions:
     def tell(
         self,
         params: Parameters,
-        algorithm_state: AlgorithmState,
+        state: AlgorithmState,
         step_counts: StepCounts,
         totals: Totals,
         before: Array,
@@ -210,7 +210,7 @@ class StepFunctions:
         feedback = Feedback.of(
             served, value, constraints=constraints, changed=partial.changed, gradient=gradient
         )
-        algorithm_state, readings = self.algorithm.tell(params.algorithm, algorithm_state, feedback)
+        state, readings = self.algorithm.tell(params.algorithm, state, feedback)
         counted = totals.charged > before
         step_counts = StepCounts(
             jnp.where(counted | ~params.clock.running(totals), 0, step_counts.idle + 1),
@@ -220,4 +220,4 @@ class StepFunctions:
                 for name, total in step_counts.diagnostics.items()
             },
         )
-        return algorithm_state, step_counts, totals.close_generation(params.clock, counted)
+        return state, step_counts, totals.close_generation(params.clock, counted)

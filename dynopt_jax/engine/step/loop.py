@@ -28,13 +28,13 @@ def step(functions: StepFunctions, params: Parameters, runs: Run, batching: Batc
     def each(function: Callable[..., Any], *arguments: Any) -> Any:
         return batching.apply(function, params, *arguments)
 
-    algorithm_state, batch, extras = each(functions.ask, runs.constants, runs.algorithm_state, runs.totals)
+    state, batch, extras = each(functions.ask, runs.constants, runs.algorithm_state, runs.totals)
     evaluate = _slot_by_slot if functions.flags.slot_by_slot else _whole_batch
     environment, totals, records, partial = evaluate(functions, params, runs, batch, extras, batching)
-    algorithm_state, step_counts, totals = each(
-        functions.tell, algorithm_state, runs.step_counts, totals, runs.totals.charged, batch, partial
+    state, step_counts, totals = each(
+        functions.tell, state, runs.step_counts, totals, runs.totals.charged, batch, partial
     )
-    return Run(runs.constants, environment, algorithm_state, step_counts, totals, records)
+    return Run(runs.constants, environment, state, step_counts, totals, records)
 
 
 def _whole_batch(
