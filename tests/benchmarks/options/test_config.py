@@ -4,8 +4,7 @@ from typing import Literal
 
 import jax
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
