@@ -1,16 +1,13 @@
 """A user's own JAX function as a problem."""
 
-import copy
-import functools
 import pkgutil
 import reprlib
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal
 from jax.typing import ArrayLike
 
 from benchmarks_jax.options import fields, labels, notices, rewriting
@@ -18,6 +15,7 @@ from benchmarks_jax.options.bounds import check_bounds, check_point
 from benchmarks_jax.options.config import PRESET, option
 from benchmarks_jax.options.fields import Dimension, NonNegative, Traced
 from benchmarks_jax.problem import Benchmark, Box, Evaluation, equality
+from benchmarks_jax.shared.environment_number import call_with
 
 _Numbers = Annotated[Any, Traced]  # checked in `__post_init__`; the numbers in it are PyTree leaves
 _BOX = "lower", "upper"
@@ -31,28 +29,6 @@ _ADVICE = (
         "needs a Python number: replace float(), int() and math by jax.numpy",
     ),
 )
-# Operations that mean the same for integers and for floats.
-_POLYNOMIAL = (
-    "add",
-    "sub",
-    "neg",
-    "mul",
-    "square",
-    "integer_pow",
-    "broadcast_in_dim",
-    "concatenate",
-    "stack",
-)
-_CONVERTING = ("convert_element_type", "dot_general")  # those that may turn integers into floats
-
-
-def hashable(function: Any) -> Any:
-    """`function` in a form that can be hashed, as compiling needs."""
-    try:
-        hash(function)
-    except TypeError:
-        return function.__call__  # a bound method is hashed by the identity of its object
-    return function
 
 
 def _as_function(name: str, given: Any) -> Any:
@@ -64,7 +40,11 @@ def _as_function(name: str, given: Any) -> Any:
             raise ValueError(f"{name} {given!r} cannot be imported: {error}") from None
     if not callable(given):
         raise ValueError(f"{name} must be a function or its import path, got {reprlib.repr(given)}")
-    return hashable(given)
+    try:
+        hash(given)  # as compiling needs
+    except TypeError:
+        return given.__call__  # a bound method is hashed by the identity of its object
+    return given
 
 
 def _is_number(given: Any) -> bool:
@@ -117,52 +97,6 @@ def _flat(result: Any) -> Array:
     return jnp.concatenate([jnp.zeros(0, float), *parts])
 
 
-def _unwrapped(integer: Any, as_float: Array | None) -> Any:
-    """The integer as a float. It has more digits than `as_float`, unless it has wrapped."""
-    if as_float is None:
-        return integer
-    exact = jnp.asarray(integer, float)
-    return jnp.where(jnp.abs(as_float - exact) > float(jnp.iinfo(integer.dtype).max), as_float, exact)
-
-
-def _without_wrapping(
-    traced: ClosedJaxpr, arguments: list[Any], floats: list[Any]
-) -> tuple[list[Any], list[Any]]:
-    """The results of a trace, in which a polynomial in `t` is right once it becomes a float.
-
-    `t` must stay an integer to serve as an index, and float32 studies have only 32 bits for it. So each such
-    polynomial is also computed in floats, which stand in where the integer has wrapped.
-
-    Args:
-        floats: for each argument that is such a polynomial, its value as a float; otherwise None.
-    """
-    jaxpr = traced.jaxpr
-    known = dict(zip(jaxpr.invars, zip(arguments, floats, strict=True), strict=True))
-    known |= {variable: (value, None) for variable, value in zip(jaxpr.constvars, traced.consts, strict=True)}
-
-    def read(atoms: list[Any]) -> tuple[list[Any], list[Any]]:
-        pairs = [(atom.val, None) if isinstance(atom, Literal) else known[atom] for atom in atoms]
-        return [value for value, _ in pairs], [as_float for _, as_float in pairs]
-
-    for equation in jaxpr.eqns:
-        primitive, (inputs, floats) = equation.primitive, read(equation.invars)
-        name = primitive.name if any(part is not None for part in floats) else None
-        bind = functools.partial(primitive.bind, **primitive.get_bind_params(equation.params))
-        if name in _CONVERTING and equation.outvars[0].aval.dtype.kind == "f":  # type: ignore[attr-defined]
-            inputs = list(map(_unwrapped, inputs, floats))
-        if name == "jit":
-            outputs, results = _without_wrapping(equation.params["jaxpr"], inputs, floats)
-        else:
-            with equation.ctx.manager:
-                outputs = bind(*inputs) if primitive.multiple_results else [bind(*inputs)]
-            results = [None] * len(outputs)
-        if name in _POLYNOMIAL:
-            parts = (jnp.asarray(x, float) if f is None else f for x, f in zip(inputs, floats, strict=True))
-            results = [bind(*parts)]
-        known.update(zip(equation.outvars, zip(outputs, results, strict=True), strict=True))
-    return read(jaxpr.outvars)
-
-
 class FunctionProblem(Benchmark):
     """The problem of optimizing `function(x, t)` for a point `x` (D,) in environment `t` = 0, 1, ...
 
@@ -191,7 +125,6 @@ class FunctionProblem(Benchmark):
 
     name = "benchmarks_jax.FunctionProblem"
     _read_by_label = ("lower", "upper", "x0")
-    _narrow_t = False
 
     function: Any
     lower: _Numbers
@@ -284,25 +217,4 @@ class FunctionProblem(Benchmark):
 
     def _call(self, function: Any, t: Any, *x: Array) -> Array:
         """What one of the user's functions returns, as a vector."""
-
-        def flat(t: Array, *x: Array) -> Array:
-            return _flat(function(*x, t))
-
-        # A subclass may have environments that are not just their number.
-        if self._narrow_t or getattr(t, "dtype", None) != jnp.int32:
-            return flat(t, *x)
-        try:
-            traced = jax.make_jaxpr(flat)(wide := jnp.asarray(t, int), *x)
-        except (TypeError, ValueError):  # it needs int32, as where one branch gives `t` and another an int32
-            traced = jax.make_jaxpr(flat)(wide := t, *x)
-        return _without_wrapping(traced, [wide, *x], [jnp.asarray(t, float), *(None for _ in x)])[0][0]
-
-    def _with_narrow_t(self) -> Self:
-        """The problem as versions 0.1 and 0.2 ran it, with a plain int32 for `t`, to repeat their runs."""
-        narrow = copy.copy(self)
-        vars(narrow)["_narrow_t"] = True
-        return narrow
-
-    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves, (names, static) = super()._flatten()
-        return leaves, (names, (*static, ("_narrow_t", self._narrow_t)))
+        return call_with(lambda t: _flat(function(*x, t)), t, can_wrap=not self._is_static())

@@ -30,11 +30,6 @@ def describe_machine() -> dict[str, Any]:
     return {"versions": versions(), "device": placement.devices()[0].device_kind}
 
 
-def tools(*, here: bool) -> tuple[str, str]:
-    """The digests of the software and the hardware. That of a cluster's hardware is unknown, and empty."""
-    return software(), hardware() if here else ""
-
-
 @functools.cache
 def software() -> str:
     """A digest of JAX's version and our source. The same code has the same trace for as long as it stays."""

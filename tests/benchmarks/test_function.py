@@ -155,6 +155,13 @@ USES_OF_T = {
     "difference": (lambda t: 1.0 * ((t + 1) ** 2 - t**2), None),
     "jitted": (jax.jit(lambda t: 1e-9 * -(t**2)), lambda t: -1e-9 * t**2),
     "array": (lambda t: jnp.array([t, t * t]) @ jnp.array([1e-3, 1e-9]), lambda t: 1e-3 * t + 1e-9 * t**2),
+    "after a start": (lambda t: 1e-10 * jnp.maximum(t - 2, 0) ** 2, lambda t: 1e-10 * (t - 2) ** 2),
+    "of a whole part": (lambda t: 1e-10 * (t // 2) ** 3, None),
+    "unsigned hash": (lambda t: t.astype("uint32") * np.uint32(2654435761), lambda t: t * 2654435761 % 2**32),
+    "int32 callback": (
+        lambda t: jax.pure_callback(lambda t: t % 7, jax.ShapeDtypeStruct((), "int32"), t),
+        lambda t: t % 7,
+    ),
     "ratio": (lambda t: t / 7, None),
     "whole numbers": (lambda t: t % 7 + t // 11 + (t & 5) + (t >> 3) + (t ^ 9), None),
     "index": (lambda t: jnp.asarray(TABLE)[t % 7], lambda t: TABLE[t % 7]),
@@ -187,6 +194,14 @@ def test_t_gives_the_numbers_of_a_python_integer_and_serves_as_one(use, x64):
         for t in 3, 46_341, 59_999:
             expected = (in_python or function)(t)
             np.testing.assert_allclose(np.hstack(read(t)), expected, rtol=1e-14 if x64 else 1e-6)
+
+
+def test_a_plain_use_of_t_adds_no_operation_but_its_widening():
+    def operations(t):
+        traced = jax.make_jaxpr(wrap(lambda x, t: jnp.sum(x - t) + jnp.sin(t / 7)).evaluate_in)(t, X)
+        return {equation.primitive.name for equation in traced.eqns}
+
+    assert operations(jnp.int32(1)) == operations(jnp.int16(1))  # only an int32 is taken for a number
 
 
 def test_a_gradient_passes_a_custom_rule_beside_t():

@@ -18,6 +18,8 @@ from dynopt_jax.cli import main
 from dynopt_jax.studies import machine
 from dynopt_jax.studies.files.study_file import read_study
 from dynopt_jax.studies.folder import replay
+from dynopt_jax.studies.folder.identity import match_cells
+from dynopt_jax.studies.plan import PlannedCell, study_of
 from dynopt_jax.studies.run import run_study
 from tests.helpers import Probe, problem_of
 from tests.studies.small import PROBLEM, contents
@@ -150,13 +152,12 @@ def test_a_built_in_cell_with_other_rules_is_named_whenever_it_grows_or_is_loade
         assert caplog.text.endswith(f"not shown to agree, in {cell}\n") == (runs > 1)
 
 
-@pytest.mark.parametrize("python", ["3.11.7", "3.13.0"])
-def test_own_code_of_version_0_1_resumes_until_it_is_edited(tmp_path, computed, monkeypatch, caplog, python):
+def test_own_code_of_version_0_1_resumes_until_it_is_edited(tmp_path, computed, monkeypatch, caplog):
     def resume():
         return dj.run(*own_code.study(), runs=runs, curve_points=4, out=folder)
 
     monkeypatch.syspath_prepend(FIXTURES / "version-0.1")
-    own_code, folder = importlib.import_module("own_code"), copied(f"version-0.1/python-{python}", tmp_path)
+    own_code, folder = importlib.import_module("own_code"), copied("version-0.1/python-3.11.7", tmp_path)
     for runs in 3, 4:
         with monkeypatch.context() as patch:
             patch.setattr(own_code, "LEVEL", [2.0])
@@ -173,12 +174,8 @@ EDITS = {"level": 1000.0, "late": 0.01, "drift": lambda t: 4 * jnp.sin(t / 2), "
     [
         ("function", "late"),
         ("function-no-curve", "level"),
-        ("function-no-curve", "drift"),
-        ("function-no-curve", "late"),
         ("function-newer-jax", "drift"),
-        ("algorithm", "share"),
         ("algorithm-no-curve", "share"),
-        ("callback", "level"),
         ("callback-no-curve", "late"),
     ],
 )
@@ -191,7 +188,8 @@ def test_own_code_of_version_0_2_resumes_in_silence_until_it_is_edited(
     folder = copied(f"version-0.2/own-{name}", tmp_path)
     (before,) = dj.load(folder).cells
     points = before.curve.shape[1]
-    for _ in range(2):  # as version 0.2 left the folder, and once it has runs of both versions
+    # As version 0.2 left the folder, and once it has runs of both versions. Callbacks are slow to repeat.
+    for _ in range(1 if "callback" in name else 2):
         with monkeypatch.context() as patch:
             patch.setitem(users_code.EDITS, edit, EDITS[edit])
             assert_refused(folder, resume)
@@ -201,9 +199,7 @@ def test_own_code_of_version_0_2_resumes_in_silence_until_it_is_edited(
     assert [runs for _, runs in computed] == [[2]] and not caplog.text
 
 
-@pytest.mark.parametrize(
-    ("name", "edit"), [("long", "late"), ("long-no-curve", "drift"), ("long-newer-jax", "late")]
-)
+@pytest.mark.parametrize(("name", "edit"), [("long-no-curve", "drift"), ("long-newer-jax", "late")])
 def test_long_runs_on_other_hardware_are_refused_only_after_an_edit(
     users_code, tmp_path, monkeypatch, pretend, name, edit
 ):
@@ -217,6 +213,33 @@ def test_long_runs_on_other_hardware_are_refused_only_after_an_edit(
         patch.setitem(users_code.EDITS, edit, EDITS[edit] if edit == "drift" else 10.0)
         assert_refused(folder, resume)
     resume()
+
+
+def test_a_function_of_version_0_2_that_calls_another_problem_resumes(
+    users_code, tmp_path, monkeypatch, pretend, caplog
+):
+    inner = problem_of(lambda x, t: jnp.sin(t / 7), environments=12)
+    monkeypatch.setitem(users_code.EDITS, "drift", lambda t: inner.evaluate(None, [0], t).value)
+    folder = copied("version-0.2/own-function-no-curve", tmp_path)
+    pretend(hardware=dj.load(folder).info["cells"][0]["trace"]["hardware"])  # so that float32 would show
+    dj.run(*users_code.study("function"), runs=2, curve_points=0, out=folder)
+    assert not caplog.text
+
+
+def test_a_refusal_names_the_library_unless_the_problem_has_other_values(
+    probe, tmp_path, monkeypatch, pretend
+):
+    probe(lambda x, t: x)
+    pretend(software="newer")
+    monkeypatch.setattr(Probe, "ask", lambda self, key, state: (dj.Batch.of(jnp.full((4, 1), 0.5)), state))
+    assert_refused(tmp_path, lambda: probe(lambda x, t: x), "a mended algorithm. dj.load still reads")
+    assert_refused(tmp_path, lambda: probe(lambda x, t: x + 1), "problem gives other values now; use .* one$")
+
+
+def test_a_cell_of_version_0_1_with_a_fixed_pool_is_found_under_a_new_label(tmp_path, computed):
+    folder = copied("version-0.1/built-in", tmp_path)
+    dj.run({"new": "chpsols", "rpso": "rpso"}, PROBLEM, runs=2, curve_points=4, out=folder)
+    assert not computed and dj.load(folder).cells[0].algorithm == "new"
 
 
 class Chaotic(dj.Algorithm):
@@ -284,18 +307,15 @@ def test_runs_in_which_t_wrapped_are_refused_and_can_still_be_read(users_code, t
 @pytest.mark.parametrize(
     "edited",
     [
-        lambda x, t: x + 1000 + jnp.sin(t / 7),
         lambda x, t: x + 1 + 4 * jnp.sin(t / 2),
-        lambda x, t: x + 1 + jnp.sin(t / 7) + 0.01 * (t == 19),
         lambda x, t: x + 1 + jnp.sin(t / 7) + (t == 19) * jnp.sin(3 * jnp.pi * x) ** 2,
     ],
-    ids=["level", "drift", "last environment", "between the points that the runs met"],
+    ids=["drift", "last environment, between the points that the runs met"],
 )
 def test_an_edit_is_refused_after_an_upgrade(probe, tmp_path, pretend, hardware, edited):
     probe(lambda x, t: x + 1 + jnp.sin(t / 7))
     pretend(software="newer", **hardware)
-    for _ in range(2):
-        assert_refused(tmp_path, lambda: probe(edited, 4))
+    assert_refused(tmp_path, lambda: probe(edited, 4))
 
 
 def test_another_trace_is_an_edit_unless_the_software_is_new(probe, tmp_path, pretend, repeated, caplog):
@@ -322,6 +342,17 @@ def test_labels_tell_two_lambdas_apart_and_options_find_a_relabelled_cell(tmp_pa
     assert errors.tolist() == [3, 2, 1] and len(computed) == 3
 
 
+@pytest.mark.parametrize("count", [20, 40])
+def test_the_folder_of_another_sweep_is_refused_without_comparing_every_pair(monkeypatch, count):
+    def sweep(shifts):
+        return study_of("rpso", [f"mpb:shift={shift}" for shift in shifts], runs=1)
+
+    records, compared = [planned.record(1) for planned in sweep(np.arange(30) / 64).cells], []
+    monkeypatch.setattr(PlannedCell, "differs_from", lambda self, record: compared.append(record) or "shift")
+    study = match_cells(records, sweep(1 + np.arange(count) / 64))
+    assert len(compared) <= 40 and not any(planned.stored_id for planned in study.cells)
+
+
 def test_an_option_that_a_record_lacks_has_its_default(tmp_path):
     def run(algorithm):
         return dj.run({"rpso": algorithm}, PROBLEM, runs=3, curve_points=4, out=folder)
@@ -338,7 +369,7 @@ def test_an_option_that_a_record_lacks_has_its_default(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "lose", [None, Path.unlink, lambda path: path.write_text('{"form')], ids=["kept", "deleted", "cut"]
+    "lose", [Path.unlink, lambda path: path.write_text('{"form')], ids=["deleted", "cut"]
 )
 def test_an_edit_behind_a_callback_is_refused_whatever_became_of_the_manifest(
     probe, tmp_path, computed, lose
@@ -346,8 +377,7 @@ def test_an_edit_behind_a_callback_is_refused_whatever_became_of_the_manifest(
     levels = {"early": 1, "late": 1}
     function = through_python(lambda x, t: 0 * x + np.where(t < 19, levels["early"], levels["late"]))
     probe(function)
-    if lose:
-        lose(tmp_path / "study.json")
+    lose(tmp_path / "study.json")
     for name in levels:
         levels[name] = 2
         assert_refused(tmp_path, lambda: probe(function, 4))

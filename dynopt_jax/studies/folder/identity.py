@@ -16,9 +16,14 @@ from dynopt_jax.studies.folder.replay import Verdict, verdicts
 from dynopt_jax.studies.plan import PlannedCell, Study, differing_option
 
 _REFUSALS = {
-    Verdict.OTHER: f"{OTHER_CODE}, since its stored runs come out otherwise now",
+    Verdict.OTHER_RUNS: f"{OTHER_CODE}, since its stored runs come out otherwise now",
+    Verdict.OTHER_VALUES: f"{OTHER_CODE}, since its problem gives other values now",
     Verdict.NARROW_T: "runs from when t had 32 bits, which wrapped or rounded and gave other values",
 }
+_OR_UPGRADE = (
+    ". If you have edited nothing, the cause is a change in dynopt-jax or JAX, such as a mended algorithm. "
+    "dj.load still reads the runs, and the versions that study.json names can add to them"
+)
 _DOUBTS = {
     Verdict.ROUNDING: "its stored runs cannot be repeated exactly, which other rounding would explain",
     Verdict.RANDOM: "its runs cannot be checked, since a callback gives other values each time",
@@ -28,7 +33,7 @@ _log = logging.getLogger(__name__)
 
 def match_cells(records: Sequence[Record], study: Study) -> Study:
     """The study with its cells under the ids that the folder has for them."""
-    by_id = {other: record for record in records for other in trace_of(record)["ids"]}
+    by_id = {key: record for record in records for key in (*trace_of(record)["ids"], *agreed_digests(record))}
     by_id |= {record["id"]: record for record in records}
     by_labels = {(record["algorithm"], record["problem"]): record for record in records}
     related = [p for p in study.related if p.built_in or p.labels in by_labels]  # spares a trace
@@ -36,15 +41,20 @@ def match_cells(records: Sequence[Record], study: Study) -> Study:
     found = {planned.id: by_id[planned.id] for planned in cells.values() if planned.id in by_id}
     taken = {record["id"] for record in found.values()}
     free = {record["id"]: record for record in records if record["id"] not in taken}
-    # Labels come before options alone, which are the same for two lambdas.
-    for labels, planned in cells.items():
-        record = None if planned.id in found else by_labels.get(labels)
-        if record and record["id"] in free and not _with_stored_id(planned, record).differs_from(record):
-            found[planned.id] = free.pop(record["id"])
-    for planned in study.cells:
-        alike = (record for record in free.values() if not planned.differs_from(record))
-        if planned.id not in found and (record := next(alike, None)):
-            found[planned.id] = free.pop(record["id"])
+
+    def take_first(pairs: Iterable[tuple[PlannedCell, Record]]) -> Record | None:
+        for p, r in pairs:
+            if p.id not in found and r["id"] in free and not _with_stored_id(p, r).differs_from(r):
+                return found.setdefault(p.id, free.pop(r["id"]))
+        return None
+
+    for labels in filter(by_labels.get, cells):  # before options alone, which are the same for two lambdas
+        take_first([(cells[labels], by_labels[labels])])
+    # A study is refused unless all of the smaller side are found, so the first miss ends the search.
+    rest = {planned.id: planned for planned in study.cells if planned.id not in found}.values()
+    by_cell = (((p, r) for r in free.values()) for p in rest)
+    by_record = (((p, r) for p in rest) for r in list(free.values()))
+    all(map(take_first, by_cell if len(rest) <= len(free) else by_record))
     matched = {labels: _with_stored_id(p, found[p.id]) if p.id in found else p for labels, p in cells.items()}
     asked, others = (tuple(matched[p.labels] for p in group) for group in (study.cells, related))
     return dataclasses.replace(study, cells=asked, related=others)
@@ -59,24 +69,6 @@ def _with_stored_id(planned: PlannedCell, record: Record) -> PlannedCell:
     if had_another_id and not differing_option(record["algorithm_config"], fixed):
         cell = dataclasses.replace(cell, algorithm=fixed)
     return dataclasses.replace(planned, cell=cell, stored_id=record["id"])
-
-
-def with_traces(
-    records: Sequence[Record],
-    held: Mapping[str, Record],
-    cells: Iterable[tuple[PlannedCell, PlannedCell]],
-    software: str,
-    hardware: str,
-) -> list[Record]:
-    """The records with what study.json says of their code. `cells` are as asked for, and as matched."""
-    traces = {cell_id: record["trace"] for cell_id, record in held.items()}
-    for asked, matched in cells:
-        first = {"digest": matched.traced.digest, "software": software, "hardware": hardware or None}
-        trace = traces.setdefault(matched.id, first | {"ids": [], "agreed": [matched.digest]})
-        trace["ids"] = sorted({*trace["ids"], asked.id} - {matched.id})
-    return [
-        record | ({"trace": traces[record["id"]]} if record["id"] in traces else {}) for record in records
-    ]
 
 
 def vouch(
@@ -110,14 +102,15 @@ def vouch(
             order = sorted(origins, key=lambda o: (o.digest not in agreed, o.digest == planned.digest))
             unsettled[planned] = [(origin, origins[origin]) for origin in order]
     for planned, verdict in verdicts(unsettled):
-        record = records[planned.id]
+        record, (first, _) = records[planned.id], unsettled[planned][0]
         if verdict is Verdict.SAME:
-            both = planned.digest, unsettled[planned][0][0].digest
-            record["trace"]["agreed"] = sorted({*record["trace"]["agreed"], *both})
+            record["trace"]["agreed"] = sorted({*record["trace"]["agreed"], planned.digest, first.digest})
         elif planned.built_in:
             changed.append(name_of(record))
         elif verdict in _REFUSALS:
-            raise refusal(folder, f"its {name_of(record)} has {_REFUSALS[verdict]}")
+            is_upgraded = verdict is Verdict.OTHER_RUNS and first.software != machine.software()
+            reason = f"its {name_of(record)} has {_REFUSALS[verdict]}"
+            raise refusal(folder, reason, _OR_UPGRADE if is_upgraded else "")
         else:
             doubt = name_of(record), _DOUBTS[verdict]
             _log.warning("%s: %s; make sure that its code and data are unchanged", *doubt)

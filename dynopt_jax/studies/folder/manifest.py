@@ -34,7 +34,7 @@ class _Trace(pydantic.BaseModel):
     digest: str = ""  # of the program that began the cell
     software: str = ""
     hardware: str | None = None
-    ids: list[str] = []  # others that it was asked for under. They find the cell, and vouch for nothing
+    ids: list[str] = []  # others under which version 0.2 found the cell. They vouch for nothing
     agreed: list[str] = []  # the digests that are known to give its first runs
 
 
@@ -132,9 +132,7 @@ def _recovered(folder: Path, stored: set[str], study: "Study") -> list[Record]:
         digests = (origin_of(block, {"id": cell_id}).digest for _, block in readable_blocks(folder, cell_id))
         if not (planned := cells.get(cell_id) or next(filter(None, map(cells.get, digests)), None)):
             return []
-        records.append(
-            planned.record(study.runs) | {"id": cell_id, "trace": trace_of({}) | {"ids": [planned.id]}}
-        )
+        records.append(planned.record(study.runs) | {"id": cell_id})
     return records
 
 
@@ -178,5 +176,5 @@ def merged_cells(folder: Path, records: list[Record], study: "Study") -> list[Re
     raise refusal(folder, f"it has {name_of(record)}, which a study that extends it must name too")
 
 
-def refusal(folder: Path, reason: str) -> ValueError:
-    return ValueError(f"{folder} holds a different study: {reason}; use another folder for this one")
+def refusal(folder: Path, reason: str, more: str = "") -> ValueError:
+    return ValueError(f"{folder} holds a different study: {reason}; use another folder for this one{more}")

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks_jax.function import FunctionProblem
 from benchmarks_jax.problem import Problem
+from benchmarks_jax.shared.environment_number import PLAIN_INT32
 from dynopt_jax.core import keys, trees
 from dynopt_jax.engine.blocks import placement
 from dynopt_jax.engine.blocks.execute import execute
@@ -23,18 +23,10 @@ from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.staging.stage import TracedFunction
 from dynopt_jax.engine.staging.user_code import is_built_in
 from dynopt_jax.engine.step import checks
-from dynopt_jax.engine.tracing import Traced
+from dynopt_jax.engine.tracing import Traced, Tracer
 from dynopt_jax.studies import machine
-from dynopt_jax.studies.folder.blocks import (
-    METRIC,
-    PROBLEM_VALUES,
-    Arrays,
-    Origin,
-    Stored,
-    arrays_of,
-    first_rows,
-    read_block,
-)
+from dynopt_jax.studies.folder import blocks
+from dynopt_jax.studies.folder.blocks import METRIC, PROBLEM_VALUES, Arrays, Origin, Stored, first_rows
 from dynopt_jax.studies.folder.gathering import Gathered
 from dynopt_jax.studies.plan import PlannedCell
 
@@ -48,38 +40,38 @@ class Verdict(enum.Enum):
     SAME = enum.auto()
     ROUNDING = enum.auto()  # the runs differ by no more than other rounding could make them
     RANDOM = enum.auto()  # two computations of the same run differ, as with a noisy callback
-    OTHER = enum.auto()
+    OTHER_RUNS = enum.auto()
+    OTHER_VALUES = enum.auto()  # of the problem, so no change in an algorithm explains it
     NARROW_T = enum.auto()  # the same function, to which a 32-bit `t` gave other values
+
+
+class _Int32Tracer(Tracer):
+    """Traces as versions 0.1 and 0.2 did, however deep in a user's problem a `FunctionProblem` is."""
+
+    def _once(self, *arguments: Any) -> Any:
+        token = PLAIN_INT32.set(True)
+        try:
+            return super()._once(*arguments)
+        finally:
+            PLAIN_INT32.reset(token)
 
 
 def verdicts(
     stored: Mapping[PlannedCell, list[tuple[Origin, Path]]],
 ) -> Iterator[tuple[PlannedCell, Verdict]]:
     """How each cell agrees with the runs of the first of its blocks, and with the values of any."""
-    cells = iter(stored)
+    cells, tracer = iter(stored), _Int32Tracer()
     while some := list(itertools.islice(cells, _CELLS_AT_ONCE)):
-        blocks = {planned: [read_block(path) for _, path in stored[planned]] for planned in some}
-        as_then = {planned: _as_then(planned, blocks[planned][0]) for planned in some}
-        jobs = [(then.traced, blocks[p][0]["run"][: _count(then.traced)]) for p, then in as_then.items()]
+        read = {planned: [blocks.read_block(path) for _, path in stored[planned]] for planned in some}
+        as_then = {p: p if "digest" in read[p][0] else dataclasses.replace(p, tracer=tracer) for p in some}
+        jobs = [(then.traced, read[p][0]["run"][: _count(then.traced)]) for p, then in as_then.items()]
         for (planned, then), repeat in zip(as_then.items(), _computed(jobs), strict=True):
-            verdict = _by_runs(then, stored[planned][0][0], blocks[planned][0], repeat)
-            if verdict in (Verdict.SAME, Verdict.ROUNDING):
-                verdict = _by_values(planned, then, blocks[planned]) or verdict
-            yield planned, verdict
+            verdict = _by_runs(then, stored[planned][0][0], read[planned][0], repeat)
+            yield planned, _by_values(planned, then, read[planned], verdict)
 
 
 def _count(traced: Traced) -> int:
     return _RUNS_WITH_CALLBACK if traced.opaque else _RUNS
-
-
-def _as_then(planned: PlannedCell, block: Stored) -> PlannedCell:
-    """The cell as the version that wrote the block would run it."""
-    problem = planned.cell.problem
-    if "digest" in block or not isinstance(problem, FunctionProblem):
-        return planned
-    return dataclasses.replace(
-        planned, cell=dataclasses.replace(planned.cell, problem=problem._with_narrow_t())
-    )
 
 
 def _by_runs(planned: PlannedCell, origin: Origin, block: Stored, repeat: Arrays) -> Verdict:
@@ -87,7 +79,7 @@ def _by_runs(planned: PlannedCell, origin: Origin, block: Stored, repeat: Arrays
     names = [name for name in block if name.startswith(METRIC) or name in ("curve", "interval_means")]
     old = {name: first_rows(block[name], _count(traced)) for name in names}
     if any(name not in repeat or repeat[name].shape != old[name].shape for name in names):
-        return Verdict.OTHER
+        return Verdict.OTHER_RUNS
     # A callback also rounds by its own libraries, and by how the engine calls it.
     same_tools = not traced.opaque or origin.software == machine.software()
     rounds_alike = same_tools and origin.hardware == machine.hardware()
@@ -95,7 +87,7 @@ def _by_runs(planned: PlannedCell, origin: Origin, block: Stored, repeat: Arrays
     if not _gaps(old, repeat, tolerance).any():
         return Verdict.SAME
     if planned.built_in or (rounds_alike and not traced.opaque):
-        return Verdict.OTHER
+        return Verdict.OTHER_RUNS
 
     # A search may magnify rounding until its runs have nothing in common. How much and how soon depends on
     # the cell, so it is measured: by what a slightly smaller box does to a full block of runs.
@@ -104,13 +96,13 @@ def _by_runs(planned: PlannedCell, origin: Origin, block: Stored, repeat: Arrays
     again, nudged = _computed([(traced, runs), (_nudged(traced), runs)])
     is_random = _gaps({name: repeat[name] for name in names}, again, tolerance).any()
     if rounds_alike and not is_random:
-        return Verdict.OTHER
+        return Verdict.OTHER_RUNS
     by_rounding = _gaps({name: again[name] for name in names}, nudged, 0).max(axis=0)
     # By chance one run may go far beyond the others, but most of several hardly do.
     margin = 10 ** max(1 / len(repeat["curve"]), 4 / len(runs))
     is_far = _gaps(old, repeat, 10 * tolerance) > margin * by_rounding
     if (is_far.mean(axis=0) > 0.5).any():
-        return Verdict.OTHER
+        return Verdict.OTHER_RUNS
     return Verdict.RANDOM if is_random else Verdict.ROUNDING
 
 
@@ -132,7 +124,7 @@ def _computed(jobs: Sequence[tuple[Traced, np.ndarray]]) -> list[Arrays]:
     """The measures and curves of each job's runs, in their order."""
 
     def keep(cell: Cell, block: Block) -> None:
-        gathered[id(cell)].add(arrays_of(block._replace(trajectories=None), cell, ""))
+        gathered[id(cell)].add(blocks.arrays_of(block._replace(trajectories=None), cell, ""))
 
     gathered = {id(traced.cell): Gathered(np.sort(runs)) for traced, runs in jobs}
     execute(jobs, keep, Stopwatch())
@@ -168,18 +160,18 @@ def _nudged(traced: Traced, cell: Cell | None = None) -> Traced:
     )
 
 
-def _by_values(planned: PlannedCell, then: PlannedCell, blocks: list[Stored]) -> Verdict | None:
-    """The verdict if the problem's values at fixed points have changed. No search comes into them."""
-    precision: str = planned.cell.precision
-    if block := next((block for block in blocks if PROBLEM_VALUES in block), None):
-        old, verdict = first_rows(block[PROBLEM_VALUES], 1)[0], Verdict.OTHER
-    elif then is not planned:
+def _by_values(planned: PlannedCell, then: PlannedCell, stored: list[Stored], by_runs: Verdict) -> Verdict:
+    """Another verdict if the problem's values at fixed points have changed. No search comes into them."""
+    values = next((block[PROBLEM_VALUES] for block in stored if PROBLEM_VALUES in block), None)
+    if values is not None and by_runs is not Verdict.RANDOM:
+        old, verdict, precision = first_rows(values, 1)[0], Verdict.OTHER_VALUES, str(planned.cell.precision)
+    elif then.digest != planned.digest and by_runs in (Verdict.SAME, Verdict.ROUNDING):
         old, verdict, precision = problem_values(then), Verdict.NARROW_T, "float32"
     else:
-        return None
+        return by_runs
     new, tolerance = problem_values(planned), np.finfo(precision).eps ** (1 / 3)
     floor = tolerance * np.median(np.nan_to_num(np.abs(old), posinf=0), axis=(0, 1))
-    return None if old.shape == new.shape and np.allclose(old, new, tolerance, floor, True) else verdict
+    return by_runs if old.shape == new.shape and np.allclose(old, new, tolerance, floor, True) else verdict
 
 
 def stamp(planned: PlannedCell, origin: Origin) -> Arrays:

@@ -12,9 +12,10 @@ import numpy as np
 
 from dynopt_jax.core.disk import PARTIAL, replacing
 from dynopt_jax.core.results import Results
+from dynopt_jax.studies import machine as tools
 from dynopt_jax.studies.folder.blocks import METRIC, Arrays, Origin, origin_of, readable_blocks, write_block
 from dynopt_jax.studies.folder.gathering import Gathered, measures_of, runs_in
-from dynopt_jax.studies.folder.identity import match_cells, vouch, with_traces
+from dynopt_jax.studies.folder.identity import match_cells, vouch
 from dynopt_jax.studies.folder.listed import Listed, row_count
 from dynopt_jax.studies.folder.locking import locked
 from dynopt_jax.studies.folder.manifest import (
@@ -31,7 +32,6 @@ from dynopt_jax.studies.folder.manifest import (
 )
 from dynopt_jax.studies.folder.replay import stamp
 from dynopt_jax.studies.folder.tables import Measured, write_tables
-from dynopt_jax.studies.machine import tools
 from dynopt_jax.studies.plan import Study
 
 _SAVE_SECONDS = 2.0  # study.json lists every cell, so a large grid cannot afford one write per cell
@@ -92,11 +92,14 @@ class FolderWriter(Writer):
         blocks = {i: self._take_stored(r) for i, r in ({r["id"]: r for r in cells} | held).items()}
         growing = {planned.id: planned for planned in self.study.cells if len(self.missing(planned.id))}
         vouch(folder, self.study.cells, held, blocks, growing)
-        used = tools(here=here)
-        self._stamps = {cell_id: stamp(p, Origin(p.digest, *used)) for cell_id, p in growing.items()}
-        self.manifest["cells"] = with_traces(
-            cells, held, zip(study.cells, self.study.cells, strict=True), *used
-        )
+        used = {"software": tools.software(), "hardware": tools.hardware() if here else ""}
+        self._stamps = {cell_id: stamp(p, Origin(p.digest, **used)) for cell_id, p in growing.items()}
+        for planned in self.study.cells:
+            first = {"digest": planned.traced.digest, **used, "ids": [], "agreed": [planned.digest]}
+            held.setdefault(planned.id, {"trace": first})
+        self.manifest["cells"] = [
+            r | {"trace": held[r["id"]]["trace"]} if r["id"] in held else r for r in cells
+        ]
 
         # Nothing is refused from here on, so the folder may change.
         self._clear_up()
@@ -216,7 +219,7 @@ def writing(
     """A writer, whose `study` has the cells under their ids in the folder.
 
     Args:
-        here: this process computes the runs, and not a cluster.
+        here: this process computes the runs, and not a cluster, whose hardware is unknown.
     """
     if folder is None:
         yield Writer(study, machine)
