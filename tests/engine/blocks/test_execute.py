@@ -63,7 +63,7 @@ def test_a_pool_that_grows_gives_what_a_large_one_gives(plain_backend, monkeypat
     monkeypatch.setattr(algorithm, "pool_sizes", (8, 30))
     problems = [bj.MovingPeaks(dimension=2, peaks=60, period=period, environments=2) for period in (60, 1500)]
     large = algorithm(
-        **{algorithm._pool_option: 30}, **({"density_radius": 5} if algorithm is dj.CHPSOLS else {})
+        **{algorithm.pool_option: 30}, **({"density_radius": 5} if algorithm is dj.CHPSOLS else {})
     )
     growing = large._with_places(None)
     progress, run = [], execute.execute
