@@ -193,3 +193,16 @@ class Benchmark(Problem):
 
     def optimum(self, instance: Any, t: ArrayLike) -> Array:
         return self.optimum_in(self.environment(instance, t))
+
+
+class ClosedForm(Benchmark):
+    """A benchmark that defines `environment`, with a field `optimum`, and needs no earlier one for it."""
+
+    def first_environment(self, instance: Any) -> Any:
+        return self.environment(instance, 0)
+
+    def next_environment(self, instance: Any, environment: Any, t: Array) -> Any:
+        return self.environment(instance, t)
+
+    def optimum_in(self, environment: Any) -> Array:
+        return environment.optimum

@@ -13,7 +13,7 @@ from benchmarks_jax.analytic import g24_geometry as geometry
 from benchmarks_jax.analytic.g24_geometry import UPPER, g1, g2, g3, g4, g5, g6
 from benchmarks_jax.analytic.waves import cosine, sine
 from benchmarks_jax.options.fields import Count, NonNegative, Positive
-from benchmarks_jax.problem import Box, Evaluation, Upkeep
+from benchmarks_jax.problem import Box, ClosedForm, Evaluation, Upkeep
 from benchmarks_jax.shared.family import Family
 
 # The time laws give the weights (p1, p2) of the plane, or the centre of the funnel.
@@ -109,7 +109,7 @@ class Setting(NamedTuple):
     moved: Array
 
 
-class G24(Family):
+class G24(Family, ClosedForm):
     """G24: minimize over [0, 3] x [0, 4] while the objective, the constraints or both change.
 
     Variants u, 1, 2, 3, 4 and 5 follow the SMN-BBPSO paper (Campos and Krohling, 2014), which calls the
@@ -179,17 +179,8 @@ class G24(Family):
         moved = jnp.any(parameters != before) | (lift != lift_before)
         return Setting(parameters, lift, optimum, worst, moved)
 
-    def first_environment(self, instance: Array) -> Setting:
-        return self.environment(instance, 0)
-
-    def next_environment(self, instance: Array, environment: Setting, t: Array) -> Setting:
-        return self.environment(instance, t)
-
     def evaluate_in(self, environment: Setting, x: Array) -> Evaluation:
         return self._call_shape(_Shape.evaluate, x, environment.parameters, environment.lift)
-
-    def optimum_in(self, environment: Setting) -> Array:
-        return environment.optimum
 
     def worst_in(self, environment: Setting) -> Array:
         return environment.worst

@@ -100,7 +100,8 @@ def points_in_order(name: str, given: Any, labels: Labels | None) -> Any:
     if hasattr(given, "iloc"):
         if given.shape[1:] == (1,) and labels and labels[1:] and set(labels) <= set(map(str, given.index)):
             given = given.iloc[:, 0]  # one point as a column
-        if given.ndim == 1 and len(given) and _all_sized(given):
+        sized = (hasattr(entry, "__len__") and not isinstance(entry, str) for entry in given)
+        if given.ndim == 1 and len(given) and all(sized):
             return points_in_order(name, list(given), labels)
         if given.ndim == 1 and labels and len(labels) == 1 and labels[0] not in (labels_of(given) or ()):
             return given  # the only column, whose labels are those of the rows
@@ -108,10 +109,6 @@ def points_in_order(name: str, given: Any, labels: Labels | None) -> Any:
     if isinstance(given, list | tuple):
         return [in_order(name, row, labels) for row in given]
     return given
-
-
-def _all_sized(entries: Any) -> bool:
-    return all(hasattr(entry, "__len__") and not isinstance(entry, str) for entry in entries)
 
 
 def require_same_order(**given: Any) -> None:

@@ -136,19 +136,17 @@ class GMPB(Family):
         shape = (self.peaks, 2 * size + 7 + math.comb(size, 2))
         draws = jax.random.normal(jax.random.fold_in(instance, t), shape)
         direction, height, widths, angle, tau, etas, ranks = motion.cut(draws, size, 1, size, 1, 1, 4)
-        angles = motion.mirror(old.angles + self.angle_severity * angle[:, 0], self.min_angle, self.max_angle)
-        heights = motion.mirror(
-            old.heights + self.height_severity * height[:, 0], self.min_height, self.max_height
-        )
+        angles = motion.walk(self, "angle", old.angles, angle[:, 0])
+        heights = motion.walk(self, "height", old.heights, height[:, 0])
         return IrregularPeaks(
             centres=motion.mirror(
                 old.centres + motion.with_length(direction, self.shift), self.lower, self.upper
             ),
             heights=heights,
-            widths=motion.mirror(old.widths + self.width_severity * widths, self.min_width, self.max_width),
+            widths=motion.walk(self, "width", old.widths, widths),
             angles=angles,
-            taus=motion.mirror(old.taus + self.tau_severity * tau[:, 0], self.min_tau, self.max_tau),
-            etas=motion.mirror(old.etas + self.eta_severity * etas, self.min_eta, self.max_eta),
+            taus=motion.walk(self, "tau", old.taus, tau[:, 0]),
+            etas=motion.walk(self, "eta", old.etas, etas),
             rotations=jax.vmap(_rotate_in_all_planes)(old.first_rotations, angles, ranks),
             first_rotations=old.first_rotations,
         )

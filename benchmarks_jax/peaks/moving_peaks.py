@@ -162,12 +162,8 @@ class MovingPeaks(Benchmark):
         target = centres + moves
         return Peaks(
             centres=motion.mirror(target, self.lower, self.upper),
-            heights=motion.gaussian_step(
-                height_key, heights, self.height_severity, self.min_height, self.max_height
-            ),
-            widths=motion.gaussian_step(
-                width_key, widths, self.width_severity, self.min_width, self.max_width
-            ),
+            heights=motion.walk(self, "height", heights, jax.random.normal(height_key, heights.shape)),
+            widths=motion.walk(self, "width", widths, jax.random.normal(width_key, widths.shape)),
             moves=jnp.where((target < self.lower) | (target > self.upper), -moves, moves),
         )
 

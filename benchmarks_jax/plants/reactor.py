@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from benchmarks_jax.options.fields import Count
-from benchmarks_jax.problem import Benchmark, Box, Evaluation
+from benchmarks_jax.problem import Box, ClosedForm, Evaluation
 from benchmarks_jax.shared.sharding import varying
 
 _HOLDUP = 2105.2  # kg
@@ -80,7 +80,7 @@ def _best_profit(feed: Array) -> Array:
     return _profit(feed, best[:2], _outflow(feed, best[:2], best[2]))
 
 
-class WilliamsOtto(Benchmark):
+class WilliamsOtto(ClosedForm):
     """Maximize the profit of the Williams-Otto reactor at its steady state, while its feed of A drifts.
 
         A + B -> C        B + C -> P + E        C + P -> G
@@ -124,20 +124,11 @@ class WilliamsOtto(Benchmark):
         feed = _FEED * (1 + self.feed_drift * jnp.mean(jnp.sin(2 * jnp.pi * cycles)))
         return Supply(feed, _best_profit(feed))
 
-    def first_environment(self, instance: Array) -> Supply:
-        return self.environment(instance, 0)
-
-    def next_environment(self, instance: Array, environment: Supply, t: Array) -> Supply:
-        return self.environment(instance, t)
-
     def evaluate_in(self, environment: Supply, x: Array) -> Evaluation:
         outflow = steady_state(environment.feed, x)
         return Evaluation(
             _profit(environment.feed, x, outflow), jnp.stack([outflow.a - _MOST_A, outflow.g - _MOST_G])
         )
-
-    def optimum_in(self, environment: Supply) -> Array:
-        return environment.optimum
 
     def worst_in(self, environment: Supply) -> Array:
         """The profit with the most B at the lowest temperature."""

@@ -9,7 +9,7 @@ from annotated_types import Ge, Le
 from jax import Array
 
 from benchmarks_jax.options.fields import Count, Share
-from benchmarks_jax.problem import Benchmark, Box, Evaluation, unconstrained
+from benchmarks_jax.problem import Box, ClosedForm, Evaluation, unconstrained
 from benchmarks_jax.shared.sharding import varying
 
 _MODULES = 8
@@ -57,7 +57,7 @@ def _most_power(currents: Array) -> Array:
     return jnp.max(summits * _voltage(currents, summits))
 
 
-class SolarString(Benchmark):
+class SolarString(ClosedForm):
     """Maximize the watts of eight solar modules in series by choosing their voltage, from 20 to 320 V.
 
         V_module = max(1.6 ln(1 + (I_sun - I) / 1e-10) - 0.35 I, -0.5)
@@ -105,12 +105,6 @@ class SolarString(Benchmark):
         currents = _FULL_SUN * sun * (1 - self.shade * shadow)
         return Light(currents, _most_power(currents))
 
-    def first_environment(self, instance: Array) -> Light:
-        return self.environment(instance, 0)
-
-    def next_environment(self, instance: Array, environment: Light, t: Array) -> Light:
-        return self.environment(instance, t)
-
     def evaluate_in(self, environment: Light, x: Array) -> Evaluation:
         currents = environment.currents
         current = _last(lambda current: _voltage(currents, current) > x[0], currents[-1])
@@ -119,6 +113,3 @@ class SolarString(Benchmark):
         return unconstrained(
             x[0] * (current + (x[0] - jax.lax.stop_gradient(x[0])) / jnp.minimum(slope, -_RESISTANCE))
         )
-
-    def optimum_in(self, environment: Light) -> Array:
-        return environment.optimum

@@ -32,9 +32,10 @@ def mirror_fully(value: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     return mirror(value - round_trip * jnp.floor((value - lower) / round_trip), lower, upper)
 
 
-def gaussian_step(key: Array, value: Array, severity: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
-    """`value + severity * N(0, 1)`, mirrored at the limits."""
-    return mirror(value + severity * jax.random.normal(key, value.shape), lower, upper)
+def walk(problem: Problem, quantity: str, value: Array, normal: Array) -> Array:
+    """`value + severity * normal`, mirrored, by the problem's severity and limits for this quantity."""
+    lower, upper = getattr(problem, f"min_{quantity}"), getattr(problem, f"max_{quantity}")
+    return mirror(value + getattr(problem, f"{quantity}_severity") * normal, lower, upper)
 
 
 def with_length(vectors: Array, length: ArrayLike) -> Array:
