@@ -42,7 +42,7 @@ class ProblemGroup:
 
     @property
     def protocol(self) -> str:
-        return protocol_of(self.cells[0])
+        return f"changes {self.cells[0].changes}, upkeep {self.cells[0].upkeep}"
 
     @property
     def sign(self) -> int:
@@ -65,10 +65,6 @@ class ProblemGroup:
         return self.in_order(cells) if self.sign else []
 
     @functools.cached_property
-    def constrained(self) -> bool:
-        return any("violation_share" in cell.metrics for cell in self.cells)
-
-    @functools.cached_property
     def violations_first(self) -> bool:
         """Whether the measure could reward a point that breaks a constraint, and so must come second.
 
@@ -76,7 +72,7 @@ class ProblemGroup:
         A user's problem has only a substitute, which a drift can make better than any feasible value.
         """
         if self.measure in _ONLINE:
-            return self.constrained
+            return any("violation_share" in cell.metrics for cell in self.cells)
         drifts_unmeasured = (
             self.measure not in ERRORS and self.cells[0].problem_config.get("environments") != 1
         )
@@ -139,10 +135,6 @@ def words(measure: str) -> str:
     return measure.replace("_", " ").capitalize()
 
 
-def protocol_of(cell: CellResult) -> str:
-    return f"changes {cell.changes}, upkeep {cell.upkeep}"
-
-
 def finite_values(cell: CellResult, measure: str) -> np.ndarray:
     """A measure (runs,), with NaN wherever the cell has no finite value of it."""
     values = np.asarray(cell.metrics.get(measure, np.full(len(cell.runs), np.nan)), float)
@@ -195,11 +187,11 @@ def problem_groups(results: Results, measure: str | None = None) -> list[Problem
     by_problem = collections.defaultdict(list)
     for cell in cells:
         config = json.dumps(cell.problem_config, sort_keys=True, default=str)
-        by_problem[cell.problem, protocol_of(cell), config].append(cell)
-    uses = collections.Counter(label for label, _, _ in by_problem)
+        by_problem[cell.problem, cell.changes, cell.upkeep, config].append(cell)
+    uses = collections.Counter(label for label, *_ in by_problem)
     seen: collections.Counter[str] = collections.Counter()
     found = []
-    for (label, _, _), own in by_problem.items():
+    for (label, *_), own in by_problem.items():
         algorithm, count = collections.Counter(cell.algorithm for cell in own).most_common(1)[0]
         if count > 1:
             raise ValueError(

@@ -6,11 +6,11 @@ from jax import Array
 # The logarithm of any positive float lies within +-750. Offset and scaled, it fits between the largest
 # feasible score and overflow, so that one comparison of scores does the work of Deb's three rules.
 _LOG_OFFSET = 800
-_HEADROOM = 4096
+HEADROOM = 4096
 
 
 def _ceiling(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).max) / _HEADROOM
+    return float(jnp.finfo(like.dtype).max) / HEADROOM
 
 
 def is_feasible(score: Array) -> Array:

@@ -13,6 +13,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from benchmarks_jax.function import _OTHERWISE, FunctionProblem
 from benchmarks_jax.options import notices
+from dynopt_jax.core import scoring
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.engine.blocks import execute
 from dynopt_jax.engine.cell import Cell
@@ -23,6 +24,7 @@ from dynopt_jax.online.optimizer import OnlineOptimizer
 from dynopt_jax.online.readings import measurements_of
 
 Function = Callable[[Any], Any]
+Search = Iterator[tuple[int, Measured | None]]  # the evaluations and the best point so far, without end
 
 
 class Request(NamedTuple):
@@ -42,13 +44,6 @@ class Request(NamedTuple):
         return dict(zip(("lower", "upper", "x0"), self.box, strict=False))
 
 
-class BestSoFar(NamedTuple):
-    """A search gives these without end."""
-
-    evaluations: int
-    best: Measured | None
-
-
 def is_pure_jax(function: Function, dimension: int) -> bool:
     """Whether compiling it keeps its meaning. A trace would freeze a sensor's reading, or NumPy's noise."""
     x = jax.ShapeDtypeStruct((dimension,), jnp.result_type(float))
@@ -61,7 +56,7 @@ def is_pure_jax(function: Function, dimension: int) -> bool:
     return reads_x and fingerprint(first).digest == fingerprint(second).digest
 
 
-def compiled(request: Request, *, stepwise: bool) -> Iterator[BestSoFar]:
+def compiled(request: Request, *, stepwise: bool) -> Search:
     """The best point after each stretch of steps, or after each step."""
     options: dict[str, Any] = {name: _timeless(function) for name, function in request.functions.items()}
     options |= {
@@ -80,19 +75,19 @@ def compiled(request: Request, *, stepwise: bool) -> Iterator[BestSoFar]:
         Cell(request.algorithm, problem, request.seed, precision, curve_points=0), best=True
     )
     # Rounded down, so that the run does not stop short of the target. Infeasible points score beyond it.
-    largest = float(np.finfo(precision).max) / 4096
+    largest = float(np.finfo(precision).max) / scoring.HEADROOM
     target = np.asarray(max(min(request.target, largest), -2 * largest), precision)
     target = np.nextafter(target, -np.inf, dtype=precision) if float(target) > request.target else target
     traced = dataclasses.replace(traced, params=traced.params._replace(target=target))
     for evaluations, (x, value, constraints, _) in execute.run_alone(traced, stepwise=stepwise):
-        yield BestSoFar(evaluations, best_of(np.array([x]), np.append(value, constraints)[None]))
+        yield evaluations, best_of(np.array([x]), np.append(value, constraints)[None])
 
 
 def _timeless(function: Function) -> Callable[[Any, Any], Any]:
     return lambda x, t: function(x)
 
 
-def called(request: Request) -> Iterator[BestSoFar]:
+def called(request: Request) -> Search:
     """The best point after each evaluation. Each function is called once per point, with a NumPy array."""
     if request.algorithm.uses_gradient:
         raise ValueError(f"{request.algorithm} needs gradients, so f must be a function that JAX can trace")
@@ -102,7 +97,7 @@ def called(request: Request) -> Iterator[BestSoFar]:
         points = optimizer.ask(1)
         row = _measure(request, points[0])
         best = best_of(points, row, best)
-        yield BestSoFar(evaluations, best)
+        yield evaluations, best
         optimizer.tell(row[:, 0], constraints=row[:, 1:] if row.shape[1] > 1 else None)
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import reprlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,7 +18,7 @@ from dynopt_jax.engine.cell import Precision
 from dynopt_jax.online import searches
 from dynopt_jax.online.arguments import algorithm_of, box_of
 from dynopt_jax.online.best import Best, found
-from dynopt_jax.online.searches import BestSoFar, Function, Request
+from dynopt_jax.online.searches import Function, Request, Search
 
 Callback = Callable[[Best], Any]
 
@@ -128,9 +128,7 @@ def _request(given: SimpleNamespace) -> Request:
     )
 
 
-def _follow(
-    request: Request, search: Iterator[BestSoFar], deadline: float, callback: Callback | None
-) -> Best:
+def _follow(request: Request, search: Search, deadline: float, callback: Callback | None) -> Best:
     """The best point when the budget is spent, or there is a reason to stop sooner."""
     best, reason = None, None
     try:

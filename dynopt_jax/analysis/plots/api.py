@@ -112,13 +112,11 @@ def plot_ranks(
 
 
 def _on(ax: Axes | None, draw: Callable[[Axes], None]) -> Axes:
-    if ax is not None:
-        draw(ax)
-        return ax
-    ax = style.new_axes()
-    draw(ax)
-    style.fit(ax)
-    return ax
+    axes = style.new_axes() if ax is None else ax
+    draw(axes)
+    if ax is None:
+        style.fit(axes)
+    return axes
 
 
 def algorithms_of(results: Results) -> list[str]:

@@ -97,11 +97,8 @@ def _label(group: ProblemGroup, cell: CellResult) -> str:
 
 def _styles(shown: list[str], algorithms: list[str]) -> list[dict]:
     """Each algorithm's own style, unless two of those shown would then share a colour."""
-    own = [algorithms.index(name) if name in algorithms else -1 for name in shown]
-    distinct = -1 not in own and len({index % _MAX_COLOURS for index in own}) == len(own)
-    if distinct:
-        return [style.style(index % _MAX_COLOURS) for index in own]
-    return [style.style(index) for index in range(len(shown))]
+    own = [algorithms.index(name) % _MAX_COLOURS for name in shown if name in algorithms]
+    return [style.style(index) for index in (own if len(set(own)) == len(shown) else range(len(shown)))]
 
 
 def draw_curves(ax: Axes, group: ProblemGroup, algorithms: list[str], window: int | None = None) -> None:

@@ -47,10 +47,6 @@ def style(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % 10], "linestyle": _DASHES[index // 10 % 4]}
 
 
-def _tick(value: float) -> str:
-    return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.10g}")
-
-
 def set_scale(ax: Axes, axis: str, values: Iterable[np.ndarray]) -> Clip:
     """Make an axis logarithmic if the values span a wide range, with a tick of its own for exactly 0.
 
@@ -63,7 +59,7 @@ def set_scale(ax: Axes, axis: str, values: Iterable[np.ndarray]) -> Clip:
     positive = np.maximum(data[data > 0], _SMALLEST)
     if not len(positive) or data.min() < 0 or positive.max() < 30 * positive.min():
         # The default's common offset or factor is easily overlooked.
-        marks.set_major_formatter(lambda value, _: _tick(value))
+        marks.set_major_formatter(lambda value, _: re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.10g}"))
         if len(data) and not data.any():
             marks.set_ticks([0])
         return lambda values: values

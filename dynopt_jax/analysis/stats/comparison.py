@@ -37,10 +37,6 @@ def describe(values: np.ndarray) -> Row:
     }
 
 
-def _extremes(values: np.ndarray) -> Row:
-    return {"min": float(np.fmin.reduce(values)), "max": float(np.fmax.reduce(values))}
-
-
 def runs_needed(algorithms: int) -> int:
     """The fewest runs with which winning every one of them is significant, corrected for all pairs."""
     return math.floor(math.log2(2 * max(math.comb(algorithms, 2), 1) / SIGNIFICANCE)) + 1
@@ -122,7 +118,8 @@ def summary_rows(group: ProblemGroup, tests: list[Row]) -> list[Row]:
             "evaluations": statistics.mean_and_std(finite_values(cell, "evaluations"))[0],
             "free_evaluations": statistics.mean_and_std(finite_values(cell, "free_evaluations"))[0],
             "pool_full_runs": int(np.sum(finite_values(cell, "pool_full") > 0)),
-            **_extremes(group.values(cell)),
+            "min": float(np.fmin.reduce(group.values(cell))),
+            "max": float(np.fmax.reduce(group.values(cell))),
             "shared_runs": shared.get(cell.algorithm, 0),
             "violation_share": violation_share(cell),
         }

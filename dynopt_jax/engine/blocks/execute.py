@@ -80,7 +80,7 @@ def execute(
             schedule.finished(traced)
 
     def goes_on() -> bool:
-        """Take one piece of news; False if it is a thread's end."""
+        """Take one piece of news; False if it is a thread's end. Returning frees the block's memory."""
         if isinstance(item := news.get(), Future):
             item.result()
             return False
@@ -112,7 +112,7 @@ def _compute(
     """Report each cell's runs in a block, as soon as they have ended.
 
     A run whose pool fills starts again with a larger one. Until then the pool's size has had no effect, so
-    the result is that of a pool without a limit.
+    the result is that of a pool without a limit. It keeps its pool if the next would take too much memory.
     """
     numbers = np.array([lane.run for lane in lanes], np.int64)
     budgets = np.array([lane.budget for lane in lanes])
@@ -132,7 +132,7 @@ def _compute(
         measured, windows = None, program.fetch(runs.records.trajectory)
         for traced, own in list(places.items()):
             full = own[diagnostics["pool_full"][own] > 0] if traced.larger else own[:0]
-            if len(full) and (larger := _larger(traced)):
+            if traced.larger and len(full) and (larger := traced.larger()).bytes_per_run <= MAX_RUN_BYTES:
                 schedule.again(traced, larger, numbers[full].tolist())
                 counted[full] = False
                 places[traced] = own = own[counted[own]]
@@ -150,13 +150,6 @@ def _compute(
         reported = done
         if not places or schedule.stopped:
             return
-
-
-def _larger(traced: Traced) -> Traced | None:
-    """The cell with its next pool, unless that would take too much memory."""
-    assert traced.larger is not None
-    larger = traced.larger()
-    return larger if larger.bytes_per_run <= MAX_RUN_BYTES else None
 
 
 def run_alone(traced: Traced, *, stepwise: bool) -> Iterator[tuple[int, Evaluated]]:

@@ -22,11 +22,8 @@ def devices() -> list[Any]:
     if not (chosen is None or isinstance(chosen, str)):
         return [chosen]
     first, *others = jax.local_devices(backend=chosen)
-    return [first, *(device for device in others if _model(device) == _model(first))]
-
-
-def _model(device: Any) -> tuple[str, int]:
-    return device.device_kind, _room(device)
+    alike = (device for device in others if device.device_kind == first.device_kind)
+    return [first, *(device for device in alike if _room(device) == _room(first))]
 
 
 def host_devices() -> list[Any]:

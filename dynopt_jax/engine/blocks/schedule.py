@@ -45,9 +45,6 @@ class _Queue:
     def first(self) -> Traced:
         return self.cells[0][0]
 
-    def is_full(self) -> bool:
-        return sum(len(runs) for _, runs in self.cells) >= self.size
-
     def take(self) -> list[Lane]:
         lanes: list[Lane] = []
         while self.cells and len(lanes) < self.size:
@@ -107,7 +104,8 @@ class BlockSchedule:
         """The next block, for which the caller must report `compiled` and `finished`; None at the end."""
         with self._changed:
             while not self.stopped and (self._queues or self._running):
-                ready = [key for key, queue in self._queues.items() if self._may_begin(queue)]
+                programs = {key: program_key(queue.first) for key, queue in self._queues.items()}
+                ready = [key for key, program in programs.items() if program not in self._compiling]
                 if not ready:
                     self._changed.wait()
                     continue
@@ -120,13 +118,11 @@ class BlockSchedule:
                 return lanes
             return None
 
-    def _may_begin(self, queue: _Queue) -> bool:
-        return program_key(queue.first) not in self._compiling
-
     def _urgency(self, key: Hashable) -> tuple[bool, float]:
         """A block that may yet get more runs comes last."""
         queue, feeder = self._queues[key], self._feeders.get(key)
-        return queue.is_full() or not (feeder in self._queues or feeder in self._running), queue.first.work
+        is_full = sum(len(runs) for _, runs in queue.cells) >= queue.size
+        return is_full or not (feeder in self._queues or feeder in self._running), queue.first.work
 
     def compiled(self, traced: Traced) -> None:
         with self._changed:

@@ -3,7 +3,6 @@
 import logging
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -49,15 +48,12 @@ def require_batch(algorithm: Algorithm, asked: Any, dimension: int) -> None:
     if not (isinstance(asked, tuple) and len(asked) == 2 and isinstance(asked[0], Batch)):
         raise TypeError(f"{algorithm.name}: ask must return (Batch.of(points), state)")
     points, active, upkeep = map(jnp.asarray, asked[0])
-    try:
-        chex.assert_shape(points, (None, dimension))
-        chex.assert_axis_dimension_gt(points, 0, 0)
-        chex.assert_shape([active, upkeep], points.shape[:1])
-    except AssertionError:
+    has_points = points.shape[1:] == (dimension,) and len(points) > 0
+    if not (has_points and active.shape == upkeep.shape == points.shape[:1]):
         raise ValueError(
             f"{algorithm.name}: ask must give points (W, {dimension}) and masks (W,), "
             f"got {points.shape} and {active.shape}"
-        ) from None
+        )
 
 
 def require_shape(algorithm: Algorithm, method: str, array: Array, shape: tuple[int, ...]) -> None:

@@ -32,7 +32,7 @@ class Collector:
         self._lengths: dict[int, int] = {}
 
     def add(self, cell: Cell, windows: Sequence[Any], charged: np.ndarray, lanes: np.ndarray) -> None:
-        """Copy what these lanes have evaluated since the last call. `windows` is a `Evaluated` per lane."""
+        """Copy what these lanes have evaluated since the last call. `windows` is an `Evaluated` per lane."""
         for lane in lanes:
             numbers = np.arange(self._lengths.get(lane, 0), charged[lane])
             x, value, constraints = (leaf[lane][numbers % leaf.shape[1]] for leaf in windows[:3])
