@@ -200,9 +200,8 @@ class FinderTrackerAlgorithm(PoolAlgorithm):
         swarms = jax.vmap(turn)(jax.random.split(tracker_key, slots), swarms, stale)
         trackers = Batch.of(swarms.position, active=present, upkeep=stale[:, None] & first[None])
 
-        is_last = (jnp.sum(state.due, dtype=jnp.int32) <= slots) & ~_mask(
-            "has_work_left", self.has_work_left(state)
-        )
+        work_left = _mask("has_work_left", self.has_work_left(state))
+        is_last = (jnp.sum(state.due, dtype=jnp.int32) <= slots) & ~work_left
         restart, refresh, _, started = state.finder_turn
         finder = state.finder.forget(restart | refresh)
         finder = trees.where(refresh, finder, self._moved(move_key, finder, space))
@@ -241,11 +240,10 @@ class FinderTrackerAlgorithm(PoolAlgorithm):
         # A subclass may have offered them better leaders since `ask`.
         leader, score, stale = trees.take((pool.swarms.leader, pool.swarms.score, pool.stale), places)
         swarms = trees.where(stale, swarms, swarms._replace(leader=leader, score=score)).learn(feedback)
-        converged = ~stale & jax.vmap(lambda one: _mask("has_converged", self.has_converged(one, space)))(
-            swarms
-        )
+        converged = jax.vmap(lambda one: _mask("has_converged", self.has_converged(one, space)))(swarms)
+        rows = swarms, no, converged & ~stale, no
         swarms, stale, converged, due = trees.put(
-            (pool.swarms, pool.stale, pool.converged, state.due), places, (swarms, no, converged, no), served
+            (pool.swarms, pool.stale, pool.converged, state.due), places, rows, served
         )
         pool = pool._replace(swarms=swarms, stale=stale, converged=converged)
         radius = self.exclusion_radius(state) if callable(self.exclusion_radius) else self.exclusion_radius
@@ -273,18 +271,12 @@ class FinderTrackerAlgorithm(PoolAlgorithm):
         change, respond = ChangeResponse(change.pending, under_way).after(
             feedback.changed, turn & ~refresh, progress=~refresh * jnp.mean(feedback.evaluated)
         )
+        restart = jnp.where(turn, ~usable | _mask("Finding.restart", finding.restart, len(restart)), restart)
         return state._replace(
             pool=pool.add(tracker, counts & _mask("Finding.add", finding.add)),
             finder=finder,
             own=state.own if finding.own is None else trees.where(turn, finding.own, state.own),
-            finder_turn=_FinderTurn(
-                restart=jnp.where(
-                    turn, ~usable | _mask("Finding.restart", finding.restart, len(restart)), restart
-                ),
-                refresh=respond | (refresh & ~turn),
-                change=change,
-                started=started | turn,
-            ),
+            finder_turn=_FinderTurn(restart, respond | (refresh & ~turn), change, started | turn),
         )
 
 
