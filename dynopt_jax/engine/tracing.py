@@ -164,10 +164,8 @@ class Tracer:
             best: keep the best point, in place of the measures' penalty. The pool then has a fixed size.
         """
         # One of ours that holds a part of the user's, such as a local search, has a fixed pool.
-        growing = not best and user_code.is_built_in(cell.algorithm) == user_code.is_ours(
-            type(cell.algorithm)
-        )
-        traced = self._sized(cell, cell.algorithm._pools() if growing else (cell.algorithm,), best)
+        fixed = user_code.is_ours(type(cell.algorithm)) and not user_code.is_built_in(cell.algorithm)
+        traced = self._sized(cell, (cell.algorithm,) if best or fixed else cell.algorithm._pools(), best)
         require_room(traced.bytes_per_run, cell.algorithm, cell.problem)
         return traced
 

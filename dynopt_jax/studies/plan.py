@@ -121,6 +121,8 @@ def _settings(cell: Cell) -> tuple[Any, ...]:
 
 def _digest(traced: Traced, labels: tuple[str, str] | None = None) -> str:
     numbers = [leaf.item() for leaf in jax.tree.leaves(traced.params)]
+    if traced.larger:  # a pool that grows differs from a fixed one of its first size
+        numbers.append("grows" if is_built_in(traced.cell.algorithm) else _digest(traced.larger()))
     return digest_of(traced.digest, numbers, _settings(traced.cell), labels if traced.opaque else None)
 
 

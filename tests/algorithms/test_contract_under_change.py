@@ -18,7 +18,7 @@ MENDED = {
     ("gilsa", "hidden"): {10},
     ("mqso", "hidden"): {10, 101},
     ("gilsa", "announced"): {10},
-    ("mqso", "announced"): {10},
+    ("mqso", "announced"): {10, 101},
     ("cpso", "announced"): {101},
     ("gi-amppso", "announced"): {101},
 }

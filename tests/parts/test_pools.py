@@ -10,7 +10,9 @@ import dynopt_jax as dj
 from dynopt_jax import parts
 from dynopt_jax.parts import Swarm, SwarmPool
 from dynopt_jax.parts.finder_tracker import _exclude
+from dynopt_jax.studies.plan import study_of
 from tests.algorithms.three_cones import cones
+from tests.helpers import problem_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 add = jax.jit(SwarmPool.add)
@@ -97,6 +99,11 @@ def test_a_users_pool_grows_to_the_result_of_a_large_one(plain_backend):
     assert (large["trackers"] > 64).all() and not growing["pool_full"].any() and small["pool_full"].all()
     for measure in ("offline_error", "trackers"):
         np.testing.assert_allclose(growing[measure], large[measure], rtol=1e-12)
+
+
+def test_a_built_in_pool_that_grows_is_another_cell_than_one_of_its_first_size():
+    cells = study_of([dj.AmQSO(), dj.AmQSO(max_swarms=36)], problem_of(lambda x, t: x.sum())).cells
+    assert cells[0].id != cells[1].id
 
 
 def test_a_subclass_of_a_built_in_keeps_its_fixed_pool_unless_it_states_sizes():

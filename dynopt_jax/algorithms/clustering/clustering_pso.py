@@ -8,7 +8,6 @@ from jax import Array
 
 from benchmarks_jax.options.fields import NonNegative, Share, TwoOrMore
 from dynopt_jax.algorithms.clustering.linkage import by_centroid
-from dynopt_jax.algorithms.clustering.merging import merge
 from dynopt_jax.algorithms.clustering.on_demand import on_demand
 from dynopt_jax.algorithms.clustering.swarms import (
     Clusters,
@@ -16,6 +15,7 @@ from dynopt_jax.algorithms.clustering.swarms import (
     Swarms,
     admit,
     extent,
+    merge,
     one_hot,
     rows_of,
 )

@@ -9,8 +9,7 @@ from jax import Array
 
 from benchmarks_jax.options.fields import Count, Share, Size, SizeOrZero, Traced, TwoOrMore
 from dynopt_jax.algorithms.genetic.operators import Pressure, best_first, draw_ranks
-from dynopt_jax.algorithms.genetic.repair_state import RepairState, Round, Scored
-from dynopt_jax.algorithms.genetic.repairs import Repairs
+from dynopt_jax.algorithms.genetic.repair_state import Repairs, RepairState, Round, Scored
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts import ChangeResponse, DetectingAlgorithm

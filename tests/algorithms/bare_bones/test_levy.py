@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dynopt_jax.algorithms.bare_bones.levy import levy
+from dynopt_jax.algorithms.bare_bones.levy_bbpso import levy
 
 COUNT = 50_000
 draw = jax.jit(lambda alpha: levy(jax.random.key(0), alpha, (COUNT,)))

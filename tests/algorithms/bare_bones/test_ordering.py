@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import rankdata
 
-from dynopt_jax.algorithms.bare_bones.ordering import rank_sums
+from dynopt_jax.algorithms.bare_bones.smn_bbpso import rank_sums
 from dynopt_jax.parts.population import Memory
 from tests.helpers import make_feedback
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dynopt_jax.algorithms.bare_bones.scale_factor import ScaleFactor
+from dynopt_jax.algorithms.bare_bones.sma_bbpso import ScaleFactor
 
 pytestmark = pytest.mark.slow
 

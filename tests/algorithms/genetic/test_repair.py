@@ -7,8 +7,7 @@ from scipy import stats
 import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.algorithms.genetic import genocop
-from dynopt_jax.algorithms.genetic.repair_state import Round, Scored
-from dynopt_jax.algorithms.genetic.repairs import Repairs
+from dynopt_jax.algorithms.genetic.repair_state import Repairs, Round, Scored
 from tests.algorithms.single_steps import assert_mean
 from tests.helpers import quick_jit
 
