@@ -20,7 +20,7 @@ def test_no_row_is_written_twice_at_once(monkeypatch, name):
     put, clashes = trees.put, []
 
     def watched(tree, index, rows, condition=True):
-        if len(index) > 1:
+        if jnp.size(index) > 1:
             size = len(jax.tree.leaves(tree)[0])
             written = jnp.sort(jnp.where(condition, index, size))
             twice = (written[1:] == written[:-1]) & (written[1:] < size)

@@ -91,7 +91,7 @@ def test_an_error_in_one_program_stops_the_others(plain_backend):
 def test_devices_share_the_blocks_unless_one_is_the_default():
     script = """
 import json, jax, dynopt_jax as dj
-from dynopt_jax.engine import program
+from dynopt_jax.engine.blocks import program
 from tests.helpers import Probe
 used, stretches = [], program.Program.stretches
 def spy(self, lanes):
