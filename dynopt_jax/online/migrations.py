@@ -12,7 +12,12 @@ from dynopt_jax.core.contracts import Algorithm
 _Source = str | Callable[[Callable[[str], Any]], Any]
 
 _CHANGE: dict[str, _Source] = {"change.pending": "outdated", "change.under_way": "responding"}
-_CLUSTERS: dict[str, _Source] = {"particles": "flock", "points_to_cluster": "owed", **_CHANGE}
+_CLUSTERS: dict[str, _Source] = {
+    "particles": "flock",
+    "points_to_cluster": "owed",
+    "change.pending": "outdated",
+    "change.under_way": lambda old: old("responding") | old("outdated"),
+}
 
 # For each state that has changed since version 0.2: a field by which its old form is known, and the sources
 # of its new fields.
@@ -45,14 +50,12 @@ _MOVES: dict[str, dict[str, _Source]] = {
     "schools.score": _CHANGE,  # mNAFSA
     "progress.member": {  # CPSO, CPSOR
         **_CLUSTERS,
-        "change.under_way": lambda old: old("responding") | old("outdated"),
         "answering": "responding",
         "batch_places": "chosen",
         "batch_particles": "team",
     },
     "census.total": {  # GI-AMPPSO
         **_CLUSTERS,
-        "change.under_way": lambda old: old("responding") | old("outdated"),
         "size_history": "census",
         "status.accepts_worse": "status.leaping",
     },

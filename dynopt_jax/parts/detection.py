@@ -138,7 +138,8 @@ def _move_if_blind(sentries: Sentries, checked: Feedback, search: Feedback) -> S
     """A sentry on a plateau, or where the objective is undefined, sees nothing: move it to the batch's best.
 
     Only the first one moves, and only if the best's value is still current. A check that found no change
-    proves that. Between checks, a later slot with the sentry's own value does.
+    proves that. Between checks, a later slot with the sentry's own value does. Where the objective is
+    undefined it moves without that proof, since it could not have seen a change there.
     """
     was_checked, best = checked.evaluated[0], jnp.argmin(search.value)
     value = jnp.where(was_checked, checked.value[0], sentries.readings[0, 0])
