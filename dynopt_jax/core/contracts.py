@@ -35,6 +35,7 @@ class Space:
         constraints: the number C of constraint values per point.
         changes: "hidden" if they must be detected, "announced", or "none" for a static problem.
         x0: the point (D,) to begin at, or None. It takes the place of a run's first point.
+        context: the number K of quantities that are measured before each `ask`, for a `ContextualAlgorithm`.
     """
 
     lower: Array
@@ -45,10 +46,18 @@ class Space:
     constraints: int = dataclasses.field(default=0, metadata={"static": True})
     changes: Changes = dataclasses.field(default="hidden", metadata={"static": True})
     x0: Array | None = None
+    context: int = dataclasses.field(default=0, metadata={"static": True})
 
     @classmethod
     def of(
-        cls, lower: Any, upper: Any, *, changes: Changes = "hidden", constraints: int = 0, x0: Any = None
+        cls,
+        lower: Any,
+        upper: Any,
+        *,
+        changes: Changes = "hidden",
+        constraints: int = 0,
+        x0: Any = None,
+        context: int = 0,
     ) -> "Space":
         """The box between two limits, of which one may be a single number. They may be traced.
 
@@ -79,6 +88,7 @@ class Space:
             start_upper=upper,
             constraints=fields.check("constraints", fields.SizeOrZero, constraints),
             changes=fields.check("changes", Changes, changes),
+            context=fields.check("context", fields.SizeOrZero, context),
         )
 
     @property

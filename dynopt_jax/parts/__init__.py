@@ -1,6 +1,7 @@
 """Pieces from which to build an algorithm. Only the names here are public; the modules may change."""
 
 from benchmarks_jax.options.fields import NonNegative, Positive, Share, Size, SizeOrZero, TwoOrMore
+from dynopt_jax.core.context import ContextualAlgorithm, Log, ObservingAlgorithm
 from dynopt_jax.parts import trees
 from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm, Sentries
 from dynopt_jax.parts.draws import in_ball, in_cube, normal
@@ -15,6 +16,7 @@ from dynopt_jax.parts.swarms import Swarm
 
 __all__ = [
     "ChangeResponse",
+    "ContextualAlgorithm",
     "DetectingAlgorithm",
     "DirectedSearch",
     "FinderTrackerAlgorithm",
@@ -22,8 +24,10 @@ __all__ = [
     "Finding",
     "GradientSearch",
     "LocalSearch",
+    "Log",
     "Memory",
     "NonNegative",
+    "ObservingAlgorithm",
     "OnePlusOneES",
     "PoolAlgorithm",
     "Population",
