@@ -51,5 +51,6 @@ from .core.results import Results as Results
 from .engine.simulate import simulate as simulate
 from .online.optimizer import OnlineOptimizer as OnlineOptimizer
 from .online.solve import maximize as maximize, minimize as minimize
+from .online.variables import Variable as Variable
 from .studies.folder.load import load as load
 from .studies.run import run as run
