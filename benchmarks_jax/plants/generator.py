@@ -109,9 +109,11 @@ class Plant(Family):
         return Design(key, rotation, directions, 0.5 + 1.5 * frequencies, phases, ranks)
 
     def first_point(self, instance: Design) -> Array:
-        first = self.first_environment(instance)
-        deepest = jnp.sum(jnp.where(instance.order[:, None] == 0, self._ring(), 0), axis=0)
-        return 0.5 + first.offset + self._has_wells() * deepest + _MISTUNING * instance.directions[-1]
+        return self._near_optimum(instance, self.first_environment(instance))
+
+    def _near_optimum(self, design: Design, first: Moment) -> Array:
+        deepest = jnp.sum(jnp.where(design.order[:, None] == 0, self._ring(), 0), axis=0)
+        return 0.5 + first.offset + self._has_wells() * deepest + _MISTUNING * design.directions[-1]
 
     def first_environment(self, instance: Design) -> Moment:
         return self._moment(instance, jnp.zeros(self.dimension, float), jnp.int32(0))
@@ -144,7 +146,7 @@ class Plant(Family):
             ),
             "returns": lambda: self.travel / 2 * place(),
         }
-        room = _ROOM - _RING * self._has_wells()
+        room = self._room()
         depths = 1 + 0.5 * jnp.cos(2 * jnp.pi * (_WELL_CYCLES * time - design.order / _WELLS))
         offset = mirror(self._call("motion", motions), -room, room)
         return Moment(design.rotation, offset, depths, self.level_drift * waves[-1])
@@ -175,6 +177,10 @@ class Plant(Family):
 
     def optimum_in(self, environment: Moment) -> Array:
         return environment.level - self._has_wells() * jnp.max(environment.depths)
+
+    def _room(self) -> Array:
+        """The largest offset that keeps every optimum in the box."""
+        return _ROOM - _RING * self._has_wells()
 
     def _has_wells(self) -> Array:
         return self._look_up("shape", {name: float(name == "wells") for name in self._names("shape")})

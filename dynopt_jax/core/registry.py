@@ -60,6 +60,7 @@ PROBLEMS = {
     "drifting": "analytic.drifting:Drifting",
     "static": "analytic.static:Static",
     "plant": "plants.generator:Plant",
+    "contextual-plant": "plants.contextual:ContextualPlant",
     "solar": "plants.solar:SolarString",
     "williams-otto": "plants.reactor:WilliamsOtto",
 }

@@ -95,8 +95,8 @@ def _simulate(
     # operations `shard_map` must see as they are made.
     plain = ProblemSide.plain(flags)
     begun = TracedFunction(plain.begin, problem, key)
-    space = begun.result.space
-    searching = AlgorithmSide.traced(algorithm, key, space, algorithm_side.diagnostics)
+    environment, space, *_ = begun.result
+    searching = AlgorithmSide.traced(algorithm, key, space, algorithm_side.diagnostics, environment.context)
     evaluating = ProblemSide.traced(problem, begun, tracing.points_at_once(searching, flags), flags)
     known_stride = 1 if budget is None else stride_of(budget, curve_points)
     samples = 1 if flags.slot_by_slot else min(-(-searching.width // known_stride), max(curve_points, 1))
@@ -122,7 +122,9 @@ def _simulate(
     )
     ended = ~params.clock.running(run.totals)  # or else the algorithm has stopped asking for points
     metrics = {
-        name: value if name.endswith(("evaluations", "queries")) else jnp.where(ended, value, jnp.nan)
+        name: value
+        if name.endswith(("evaluations", "queries", "context_readings"))
+        else jnp.where(ended, value, jnp.nan)
         for name, value in measures.metrics(jnp, functions.flags, run).items()
     }
     return Outcome(metrics, curve, evaluations)

@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from benchmarks_jax.context import ContextualProblem
 from benchmarks_jax.options.config import Config
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core import keys
 from dynopt_jax.core.cache import OnceCache
+from dynopt_jax.core.context import ContextualAlgorithm
 from dynopt_jax.core.contracts import Algorithm, Space
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.engine.scope import scope
@@ -55,8 +57,9 @@ def bytes_needed(state: Any, traces: tuple[TracedFunction, ...]) -> int:
 def flags_of(algorithm: Algorithm, problem: Problem, *, measured: bool) -> ProblemFlags:
     own, static = not user_code.is_built_in((algorithm, problem)), problem._is_static()
     brief = isinstance(problem.period, int) and problem.period <= _BRIEF_PERIOD
-    slot_by_slot = brief and problem.changes == "hidden" and not static
-    return ProblemFlags(static, bool(algorithm.uses_gradient), own, measured and own, slot_by_slot)
+    context = isinstance(algorithm, ContextualAlgorithm) and isinstance(problem, ContextualProblem)
+    slot_by_slot = brief and problem.changes == "hidden" and not static and not context
+    return ProblemFlags(static, bool(algorithm.uses_gradient), own, measured and own, slot_by_slot, context)
 
 
 def points_at_once(algorithm: AlgorithmSide, flags: ProblemFlags) -> int:
@@ -79,7 +82,7 @@ def step_functions(
         has_optimum=bool(problem.has_optimum),
         announced=announced,
         free_upkeep=problem.upkeep == "free",
-        batch_ends_at_change=flags.static or (announced and always_moves),
+        batch_ends_at_change=flags.static or flags.context or (announced and always_moves),
         slot_by_slot=flags.slot_by_slot,
         counts_penalized=not user_code.is_built_in(problem),
         recommends_best=all(part is None for part in (extras.recommended, start.noise, start.warm_up)),
@@ -87,6 +90,7 @@ def step_functions(
         static=flags.static,
         constrained=start.space.constraints > 0,
         has_queries=extras.queries is not None,
+        has_context=flags.context,
     )
     return StepFunctions(algorithm, evaluating, static_flags, recording, tuple(algorithm.tell.result[1]))
 
@@ -129,7 +133,7 @@ class Traced:
     def digest(self) -> str:
         """Of the program, without the numbers."""
         programs = [trace.fingerprint.digest for trace in self.traces]
-        return digest_of(programs, tuple(self.functions.flags), self.functions.diagnostics)
+        return digest_of(programs, self.functions.flags.in_digest, self.functions.diagnostics)
 
     @property
     def bytes_per_run(self) -> int:
@@ -145,7 +149,8 @@ class Traced:
         """A rough measure of the time that a run takes."""
         algorithm = self.functions.algorithm
         step = algorithm.ask.work + self.functions.problem.evaluate.work + algorithm.tell.work
-        return step * self.cell.problem.budget / algorithm.width
+        problem, cut = self.cell.problem, self.functions.flags.has_context
+        return step * problem.budget / (min(algorithm.width, problem.period) if cut else algorithm.width)
 
 
 _built_in = OnceCache[Hashable, tuple[Any, user_code.BuiltInCode]](128)
@@ -177,11 +182,13 @@ class Tracer:
                 checks.require_box(problem)
         begin = functools.partial(TracedFunction, ProblemSide.plain(flags).begin)
         begun = self._once(problem, precision, flags, begin, keys.SHAPE)
-        searching = self.algorithm(algorithm, precision, begun.result.space, algorithm_side.diagnostics)
+        environment, space, *_ = begun.result
+        searching = self.algorithm(
+            algorithm, precision, space, algorithm_side.diagnostics, environment.context
+        )
         width = points_at_once(searching, flags)
         evaluating = self._once(problem, precision, (flags, width), ProblemSide.traced, begun, width, flags)
         samples = 1 if flags.slot_by_slot else -(-searching.width // cell.stride)
-        space = begun.result.space
         window = window_of(problem.budget, searching.width, space.dimension + space.constraints + 1)
         recording = Recording(cell.curve_points, samples, window if cell.trajectories else 0, best)
         clock = Clock(
@@ -206,10 +213,11 @@ class Tracer:
         return Traced(cell, functions, params, problem._selectors(), larger)
 
     def algorithm(
-        self, algorithm: Algorithm, precision: str, space: Space, readout: Readout
+        self, algorithm: Algorithm, precision: str, space: Space, readout: Readout, context: Any = None
     ) -> AlgorithmSide:
-        purpose = jax.tree.structure(space), space.dimension, readout
-        return self._once(algorithm, precision, purpose, AlgorithmSide.traced, keys.SHAPE, space, readout)
+        purpose = jax.tree.structure(space), space.dimension, readout, context is None
+        arguments = keys.SHAPE, space, readout, context
+        return self._once(algorithm, precision, purpose, AlgorithmSide.traced, *arguments)
 
     def _once(
         self, config: Config, precision: str, purpose: Hashable, trace: Callable[..., Result], *arguments: Any

@@ -44,11 +44,17 @@ class AlgorithmSide(NamedTuple):
         )
 
     @classmethod
-    def traced(cls, algorithm: Algorithm, key: Array, space: Space, readout: Readout) -> "AlgorithmSide":
-        """Trace one step, and raise a one-line error if it breaks the contract."""
+    def traced(
+        cls, algorithm: Algorithm, key: Array, space: Space, readout: Readout, context: Any = None
+    ) -> "AlgorithmSide":
+        """Trace one step, and raise a one-line error if it breaks the contract.
+
+        Args:
+            context: its shape, if `ask` is to take one.
+        """
         plain = cls.plain(space.dimension, readout)
         started = TracedFunction(plain.start, algorithm, key, space)
-        asked = TracedFunction(plain.ask, algorithm, started.result)
+        asked = TracedFunction(plain.ask, algorithm, started.result, context)
         waiting, batch, _ = asked.result
         feedback = _feedback_shapes(batch, space.constraints, algorithm.uses_gradient)
         told = TracedFunction(plain.tell, algorithm, waiting, feedback)
@@ -67,14 +73,23 @@ def start(algorithm: Algorithm, key: Array, space: Space) -> AlgorithmState:
 
 
 def ask(
-    algorithm: Algorithm, current: AlgorithmState, *, dimension: int
+    algorithm: Algorithm, current: AlgorithmState, context: Array | None = None, *, dimension: int
 ) -> tuple[AlgorithmState, Batch, AskExtras]:
+    if context is not None:
+        current = current._replace(state=_with_context(algorithm, current.state, context))
     key, ask_key = jax.random.split(current.key)
     asked = algorithm.ask(ask_key, current.state)
     checks.require_batch(algorithm, asked, dimension)
     (points, active, upkeep), state = asked
     batch = Batch(jnp.asarray(points, float), jnp.asarray(active, bool), jnp.asarray(upkeep, bool))
     return trees.typed((AlgorithmState(key, state), batch, _extras(algorithm, state, batch)))
+
+
+def _with_context(algorithm: Any, state: Any, context: Array) -> Any:
+    """A problem counts evaluations, and has no time in between."""
+    informed = trees.typed(algorithm.with_context(state, context, jnp.asarray(jnp.nan, float)))
+    checks.require_stable(algorithm, state, informed, "with_context")
+    return informed
 
 
 def _extras(algorithm: Algorithm, state: Any, batch: Batch) -> AskExtras:

@@ -17,7 +17,7 @@ _MEASURES = ("offline_", "best_error_", "best_value_before", "free_evaluations",
 # Version 0.1 had none of these, so an algorithm that was written for it may use their names.
 _LATER_MEASURES = (
     *("online_error", "online_performance", "recommended_error", "recommended_performance"),
-    *("violation_share", "absolute_recovery_rate", "constraint_queries"),
+    *("violation_share", "absolute_recovery_rate", "constraint_queries", "context_readings"),
 )
 _log = logging.getLogger(__name__)
 
@@ -42,6 +42,19 @@ def evaluation(problem: Problem, environment: Any, x: Array) -> tuple[Array, Arr
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise TypeError(f"{problem.name}: evaluate must return one number or an Evaluation, got {got}")
     return jnp.asarray(value, float).reshape(()), jnp.asarray(constraints, float).reshape(-1)
+
+
+def context(problem: Any, environment: Any, shape: tuple[int, ...] | None) -> Array:
+    """The context (K,) of a `ContextualProblem`. After the first environment, its `shape` is known."""
+    result = problem.context_in(environment)
+    try:
+        found = None if result is None or jnp.iscomplexobj(result) else jnp.asarray(result, float)
+    except (TypeError, ValueError):
+        found = None
+    if found is None or found.ndim != 1 or not found.size or found.shape != (shape or found.shape):
+        got = type(result).__name__ if found is None else f"shape {found.shape}"
+        raise ValueError(f"{problem.name}: its context must be real, with shape {shape or '(K,)'}, got {got}")
+    return found
 
 
 def require_batch(algorithm: Algorithm, asked: Any, dimension: int) -> None:
@@ -73,11 +86,9 @@ def require_diagnostics(algorithm: Algorithm, diagnostics: dict[str, Any]) -> No
             raise ValueError(f"{algorithm.name}: the diagnostic {name!r} must be one number")
 
 
-def require_stable(algorithm: Algorithm, before: Any, after: Any) -> None:
+def require_stable(algorithm: Algorithm, before: Any, after: Any, methods: str = "ask and tell") -> None:
     if len({jax.tree.structure(before), jax.tree.structure(after)}) > 1:
-        raise TypeError(
-            f"{algorithm.name}: ask and tell must return a state with the structure that init gave"
-        )
+        raise TypeError(f"{algorithm.name}: {methods} must return a state with the structure that init gave")
     for (path, old), new in zip(jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True):
         if (old.shape, old.dtype) != (new.shape, new.dtype):
             raise TypeError(

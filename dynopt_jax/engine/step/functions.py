@@ -39,6 +39,12 @@ class StaticFlags(NamedTuple):
     static: bool
     constrained: bool
     has_queries: bool
+    has_context: bool
+
+    @property
+    def in_digest(self) -> tuple[bool, ...]:
+        """Stored digests were made without the last, which the traces show anyway."""
+        return self[:-1]
 
 
 class RunConstants(NamedTuple):
@@ -100,9 +106,14 @@ class StepFunctions:
         )
 
     def ask(
-        self, params: Parameters, constants: RunConstants, state: AlgorithmState, totals: Totals
+        self,
+        params: Parameters,
+        constants: RunConstants,
+        state: AlgorithmState,
+        totals: Totals,
+        context: Array | None,
     ) -> tuple[AlgorithmState, Batch, AskExtras]:
-        state, batch, extras = self.algorithm.ask(params.algorithm, state)
+        state, batch, extras = self.algorithm.ask(params.algorithm, state, context)
         if constants.x0 is not None:
             batch = beginning_at(constants.x0, batch, extras, totals.charged + totals.free == 0)
         return state, batch, extras

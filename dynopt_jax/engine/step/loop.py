@@ -28,7 +28,8 @@ def step(functions: StepFunctions, params: Parameters, runs: Run, batching: Batc
     def each(function: Callable[..., Any], *arguments: Any) -> Any:
         return batching.apply(function, params, *arguments)
 
-    state, batch, extras = each(functions.ask, runs.constants, runs.algorithm_state, runs.totals)
+    context = runs.environment.context
+    state, batch, extras = each(functions.ask, runs.constants, runs.algorithm_state, runs.totals, context)
     evaluate = _slot_by_slot if functions.flags.slot_by_slot else _whole_batch
     environment, totals, records, partial = evaluate(functions, params, runs, batch, extras, batching)
     state, step_counts, totals = each(

@@ -57,6 +57,8 @@ def metrics(xp: ModuleType, flags: StaticFlags, run: Run) -> dict[str, Any]:
         found["violation_share"] = violations / xp.where(online.terms > 0, online.terms, xp.nan)
     if flags.has_queries:
         found["constraint_queries"] = xp.asarray(totals.queries, int)
+    if flags.has_context:  # no batch outlasts an environment, so the algorithm had the context of each
+        found["context_readings"] = xp.asarray(totals.t, int)
     if flags.counts_penalized:
         found["penalized_evaluations"] = xp.asarray(totals.offline.missing, int)
     for name, total in run.step_counts.diagnostics.items():

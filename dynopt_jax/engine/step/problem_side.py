@@ -53,6 +53,7 @@ class Environment(NamedTuple):
     instance: Any
     state: Any  # what the problem's `next_environment` gives
     reference: ErrorReference
+    context: Array | None = None  # (K,) and finite, if the algorithm is told it
 
 
 class ProblemStart(NamedTuple):
@@ -79,6 +80,7 @@ class ProblemFlags(NamedTuple):
     guard: bool  # points may lie outside the box. The built-in algorithms are tested to keep it
     penalty: bool  # errors are measured, and some may be missing
     slot_by_slot: bool  # changes come so often that evaluating the whole batch after each would be wasteful
+    context: bool  # the problem supplies one, and the algorithm takes it
 
 
 class ProblemSide(NamedTuple):
@@ -110,6 +112,8 @@ class ProblemSide(NamedTuple):
 def begin(problem: Problem, key: Array, *, flags: ProblemFlags) -> ProblemStart:
     instance = problem.instance(key)
     environment = _environment(problem, instance, problem.first_environment(instance))
+    if flags.context:
+        environment = _with_context(problem, environment, None)
     box, start = _as_box(problem.box), _as_box(problem.start)
     probe = jax.eval_shape(lambda: checks.evaluation(problem, environment.state, box.lower))
     x0, warm_up = problem.first_point(instance), problem._added_option("warm_up")
@@ -124,6 +128,7 @@ def begin(problem: Problem, key: Array, *, flags: ProblemFlags) -> ProblemStart:
         bounded=problem.bounded,
         constraints=len(probe[1]),
         changes="none" if flags.static else problem.changes,
+        context=0 if environment.context is None else len(environment.context),
     )
     penalty = _least_penalty(problem, environment, space) if flags.penalty else jnp.asarray(-jnp.inf, float)
     return trees.typed(ProblemStart(environment, space, penalty, Noise.of(problem, key), warm_up))
@@ -148,8 +153,10 @@ def change(
 ) -> tuple[Environment, Array | None]:
     """Environment `t`, and whether it differs from the one before; None if it always does."""
     if not flags.static:
-        instance, state, _ = environment
+        instance, state, _, before = environment
         environment = _environment(problem, instance, problem.next_environment(instance, state, t))
+        if flags.context:
+            environment = _with_context(problem, environment, before)
     moved = problem.moved(environment.state)
     return environment, None if moved is True else jnp.asarray(moved, bool)
 
@@ -168,6 +175,13 @@ def _environment(problem: Problem, instance: Any, state: Any) -> Environment:
     worst = _sign(problem) * problem.worst_in(state)
     numbers = optimum, jnp.where(jnp.isnan(worst), jnp.inf, worst), 0.0 if known else -jnp.inf
     return Environment(instance, state, ErrorReference(*(jnp.asarray(number, float) for number in numbers)))
+
+
+def _with_context(problem: Problem, environment: Environment, before: Array | None) -> Environment:
+    """A quantity that is not finite keeps the value that it had `before`, which is 0 at the start."""
+    measured = checks.context(problem, environment.state, None if before is None else before.shape)
+    kept = jnp.where(jnp.isfinite(measured), measured, 0 if before is None else before)
+    return environment._replace(context=kept)
 
 
 def _least_penalty(problem: Problem, environment: Environment, space: Space) -> Array:

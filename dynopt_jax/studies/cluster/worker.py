@@ -40,14 +40,16 @@ def readings(traced: "Traced") -> np.ndarray:
 
     def read(numbers: Any) -> Any:
         run = functions.start(numbers, keys.key_of(keys.seed_words(0), 0))
-        asked = functions.ask(numbers, run.constants, run.algorithm_state, run.totals)[1].points
+        context = run.environment.context
+        asked = functions.ask(numbers, run.constants, run.algorithm_state, run.totals, context)[1].points
         points = jnp.resize(asked, (*functions.problem.evaluate.result.value.shape, asked.shape[1]))
         later = functions.problem.change(numbers.problem, run.environment, jnp.int32(1))[0]
         values = [
             functions.problem.evaluate(numbers.problem, environment, points)
             for environment in (run.environment, later)
         ]
-        return jnp.concatenate([leaf[:_READINGS].ravel() for leaf in jax.tree.leaves((points, values))])
+        leaves = jax.tree.leaves((points, values, context, later.context))
+        return jnp.concatenate([leaf[:_READINGS].ravel() for leaf in leaves])
 
     functions = traced.functions
     with scope(traced.cell.precision), jax.default_device(placement.host_devices()[0]):
