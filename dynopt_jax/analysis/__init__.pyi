@@ -5,6 +5,7 @@ from .plots.api import (
     plot_ranks as plot_ranks,
     plot_sweep as plot_sweep,
 )
+from .plots.history import plot_history as plot_history
 from .report.writer import write_report as write_report
 from .stats.comparison import compare as compare, summarize as summarize
 from .stats.rankings import rank as rank

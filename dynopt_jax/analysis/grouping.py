@@ -131,6 +131,10 @@ def violation_share(cell: CellResult, runs: np.ndarray | None = None) -> float:
     return mean_and_std(shares if runs is None else shares[np.isin(cell.runs, runs)])[0]
 
 
+def had_context(cell: CellResult) -> bool:
+    return "context_readings" in cell.metrics
+
+
 def words(measure: str) -> str:
     return measure.replace("_", " ").capitalize()
 

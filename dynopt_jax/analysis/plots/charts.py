@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
 from benchmarks_jax.options import notices
-from dynopt_jax.analysis.grouping import ProblemGroup, violation_share
+from dynopt_jax.analysis.grouping import ProblemGroup, had_context, violation_share
 from dynopt_jax.analysis.plots import style
 from dynopt_jax.analysis.report import formats, tables
 from dynopt_jax.analysis.stats.rankings import Ranking
@@ -79,7 +79,8 @@ def _windowed_curves(cells: list[CellResult], window: int) -> tuple[list[_Curve]
 
 
 def _name(label: str, *cells: CellResult) -> str:
-    return label if all(cell.black_box for cell in cells) else f"{label} (gradients)"
+    gradients = not all(cell.black_box for cell in cells)
+    return label + " (gradients)" * gradients + " (context)" * any(map(had_context, cells))
 
 
 def _violations(shares: Sequence[float]) -> str:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -47,6 +47,11 @@ def style(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % 10], "linestyle": _DASHES[index // 10 % 4]}
 
 
+def in_full(value: float, _: float) -> str:
+    """A tick's label. The default's common offset or factor is easily overlooked."""
+    return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.10g}")
+
+
 def set_scale(ax: Axes, axis: str, values: Iterable[np.ndarray]) -> Clip:
     """Make an axis logarithmic if the values span a wide range, with a tick of its own for exactly 0.
 
@@ -58,8 +63,7 @@ def set_scale(ax: Axes, axis: str, values: Iterable[np.ndarray]) -> Clip:
     data = data[np.isfinite(data)]
     positive = np.maximum(data[data > 0], _SMALLEST)
     if not len(positive) or data.min() < 0 or positive.max() < 30 * positive.min():
-        # The default's common offset or factor is easily overlooked.
-        marks.set_major_formatter(lambda value, _: re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.10g}"))
+        marks.set_major_formatter(in_full)
         if len(data) and not data.any():
             marks.set_ticks([0])
         return lambda values: values
@@ -89,7 +93,11 @@ def finish(ax: Axes, title: str, subtitle: str, *, x: str, y: str = "") -> None:
     place: dict[str, Any] = {"xycoords": "axes fraction", "xytext": (0, 5), "textcoords": "offset points"}
     ax.annotate(subtitle, (0, 1), **place, fontsize=8.5, color="0.35", va="bottom")
     ax.set(xlabel=plain(x, 64), ylabel=plain(y, 34))
-    ax.grid(axis="both" if y else "x", color="0.92")
+    quieten(ax, "both" if y else "x")
+
+
+def quieten(ax: Axes, grid: Literal["both", "x"]) -> None:
+    ax.grid(axis=grid, color="0.92")
     ax.set_axisbelow(True)
     ax.tick_params(labelsize=9)
     ax.spines[["top", "right"]].set_visible(False)

@@ -9,7 +9,14 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from dynopt_jax.analysis.grouping import ProblemGroup, finite_values, measure_named, violation_share, words
+from dynopt_jax.analysis.grouping import (
+    ProblemGroup,
+    finite_values,
+    had_context,
+    measure_named,
+    violation_share,
+    words,
+)
 from dynopt_jax.analysis.report import formats, tables
 from dynopt_jax.analysis.report.formats import Entry, Table
 from dynopt_jax.analysis.stats.comparison import Row, describe
@@ -112,6 +119,7 @@ def _theirs(row: Row, sources: list[str]) -> str:
 def _ours(cell: CellResult, measure: str, needed: Digits) -> Entry:
     row = describe(finite_values(cell, measure))
     flags = {"†": not cell.black_box, "‡": any(finite_values(cell, "pool_full") > 0), "§": row["missing"]}
+    flags["‖"] = had_context(cell)
     marks = "".join(mark for mark, flag in flags.items() if flag)
     entry = Entry(formats.estimate(row["mean"], row["standard_error"], needed), marks=marks)
     if "violation_share" not in cell.metrics or measure == "violation_share":

@@ -24,6 +24,7 @@ MARKS = {
     "‡": "Its pool was full in some runs; a larger pool may give another result.",
     "§": "Some runs have no value. The mean leaves them out; tests and rankings count them as worst.",
     "¶": "Too few shared runs for a test, so it cannot be bold. Two algorithms need 6, and 25 need 14.",
+    "‖": "Was told the problem's context before each batch.",
 }
 UNEQUAL_RUNS = (
     "The algorithms do not all have the same runs. Each mean is of all its own runs; "
@@ -42,7 +43,8 @@ Place = tuple[str, str]  # a problem and an algorithm
 def marks_of(group: ProblemGroup, row: Row) -> str:
     count = len(group.ranked_cells)
     untested = count > 1 and row["black_box"] and row["shared_runs"] < runs_needed(count)
-    flags = not row["black_box"], row["pool_full_runs"], row["missing"] and group.sign, untested
+    missing, context = row["missing"] and group.sign, row["context_readings"]
+    flags = not row["black_box"], row["pool_full_runs"], missing, untested, context
     return "".join(mark for mark, flag in zip(MARKS, flags, strict=True) if flag)
 
 

@@ -122,6 +122,7 @@ def summary_rows(group: ProblemGroup, tests: list[Row]) -> list[Row]:
             "max": float(np.fmax.reduce(group.values(cell))),
             "shared_runs": shared.get(cell.algorithm, 0),
             "violation_share": violation_share(cell),
+            "context_readings": float(np.mean(cell.metrics.get("context_readings", 0))),
         }
         for cell in group.cells
     ]
@@ -146,8 +147,9 @@ def summarize(results: Results, *, measure: str | None = None) -> pandas.DataFra
     Returns:
         One row per cell, with the columns `problem`, `algorithm`, `measure`, `runs`, `missing`, `mean`,
             `std`, `standard_error`, `ci_low`, `ci_high`, `median`, `best`, `changes`, `upkeep`, `black_box`,
-            `evaluations`, `free_evaluations`, `pool_full_runs`, `min`, `max`, `shared_runs` and
-            `violation_share`, which is NaN without constraints.
+            `evaluations`, `free_evaluations`, `pool_full_runs`, `min`, `max`, `shared_runs`,
+            `violation_share`, which is NaN without constraints, and `context_readings`, which is 0 for an
+            algorithm that was told no context.
     """
     found = problem_groups(results, measure)
     return pandas.DataFrame([row for each in found for row in summary_rows(each, against_leader(each))])
