@@ -1,5 +1,6 @@
 """The two ways in which `minimize` runs a function: compiled into the search, or called from Python."""
 
+import copy
 import dataclasses
 import itertools
 import reprlib
@@ -22,9 +23,11 @@ from dynopt_jax.engine.tracing import Tracer
 from dynopt_jax.online.best import Measured, best_of
 from dynopt_jax.online.optimizer import OnlineOptimizer
 from dynopt_jax.online.readings import measurements_of
+from dynopt_jax.online.variables import Variables
 
 Function = Callable[[Any], Any]
 Search = Iterator[tuple[int, Measured | None]]  # the evaluations and the best point so far, without end
+_TRIAL_SHARES = 0, 0.3, 0.6, 1  # of the box's diagonal
 
 
 class Request(NamedTuple):
@@ -38,14 +41,65 @@ class Request(NamedTuple):
     budget: int
     seed: int
     target: float  # minimized; -inf for none
+    variables: Variables | None  # if there are any, the functions take a dict, and the box is theirs
 
     @property
     def limits(self) -> dict[str, Any]:
         return dict(zip(("lower", "upper", "x0"), self.box, strict=False))
 
+    def shown(self, x: np.ndarray) -> Any:
+        """A point (D,) as the user gets it, in a copy of its own."""
+        return x.copy() if self.variables is None else self.variables.decode(x[None])[0]
+
+    def of_points(self, function: Function) -> Function:
+        """One of the functions, for a traced point (D,)."""
+        variables = self.variables
+        return function if variables is None else lambda x: function(_traced_values(variables, x))
+
+
+def _traced_values(variables: Variables, x: jax.Array) -> dict[str, jax.Array]:
+    own = copy.deepcopy(variables)  # JAX would keep its arrays in the precision of their first trace
+
+    @jax.custom_jvp  # or else a gradient would vanish at x0 and at the limits, which are given as constants
+    def values_at(x: jax.Array) -> jax.Array:
+        return own.values(x, jnp)
+
+    values_at.defjvps(lambda change, values, _: change * own.slopes(values, jnp))
+    values = zip(own.names, values_at(x), strict=True)
+    return {name: value.astype(int) if name in own.whole else value for name, value in values}
+
+
+def can_compile(request: Request) -> bool:
+    """Whether compiling the functions keeps their meaning."""
+    functions, dimension = request.functions.values(), request.box.shape[1]
+    pure = all(is_pure_jax(request.of_points(function), dimension) for function in functions)
+    return pure and all(_takes_jax_integers(request, function) for function in functions)
+
+
+def _takes_jax_integers(request: Request, function: Function) -> bool:
+    """Whether a few points have the values that Python's ints give. JAX's overflow, and spoil `10**-n`."""
+    if request.variables is None or not (whole := request.variables.whole):
+        return True
+    lower, upper = request.box[:2]
+    trials = [request.shown(lower + share * (upper - lower)) for share in _TRIAL_SHARES]
+    if max(abs(x[name]) for x in trials for name in whole) > min(1 / np.finfo(lower.dtype).eps, 2**31 - 1):
+        return False
+    for x in trials:
+        try:
+            with notices.ignoring():
+                given = x, x | {name: jnp.asarray(x[name]) for name in whole}
+                plain, typed = (np.hstack([0.0, *map(np.ravel, jax.tree.leaves(function(v)))]) for v in given)
+                if not np.allclose(typed, plain.astype(float), rtol=1e-3, atol=0, equal_nan=True):
+                    return False
+        except ZeroDivisionError:  # compiled, it is a point without a finite value
+            continue
+        except Exception:
+            return False
+    return True
+
 
 def is_pure_jax(function: Function, dimension: int) -> bool:
-    """Whether compiling it keeps its meaning. A trace would freeze a sensor's reading, or NumPy's noise."""
+    """A trace would freeze a sensor's reading, or NumPy's noise."""
     x = jax.ShapeDtypeStruct((dimension,), jnp.result_type(float))
     try:
         with notices.ignoring():
@@ -58,7 +112,7 @@ def is_pure_jax(function: Function, dimension: int) -> bool:
 
 def compiled(request: Request, *, stepwise: bool) -> Search:
     """The best point after each stretch of steps, or after each step."""
-    options: dict[str, Any] = {name: _timeless(function) for name, function in request.functions.items()}
+    options: dict[str, Any] = {name: _timeless(request.of_points(f)) for name, f in request.functions.items()}
     options |= {
         "equality_tolerance": request.equality_tolerance,
         "maximize": request.maximize,
@@ -88,7 +142,7 @@ def _timeless(function: Function) -> Callable[[Any, Any], Any]:
 
 
 def called(request: Request) -> Search:
-    """The best point after each evaluation. Each function is called once per point, with a NumPy array."""
+    """The best point after each evaluation. Each function is called once per point."""
     if request.algorithm.uses_gradient:
         raise ValueError(f"{request.algorithm} needs gradients, so f must be a function that JAX can trace")
     settings: dict[str, Any] = {"seed": request.seed, "precision": request.box.dtype.name, **request.limits}
@@ -105,7 +159,7 @@ def _measure(request: Request, x: np.ndarray) -> np.ndarray:
     """The minimized value and the constraints (1, 1 + C)."""
     parts = []
     for name, function in request.functions.items():
-        result, shown = function(x.copy()), "f" if name == "function" else name
+        result, shown = function(request.shown(x)), "f" if name == "function" else name
         numbers = [np.ravel(part) for part in jax.tree.leaves(result, is_leaf=lambda part: part is None)]
         if name != "function" and any(part.dtype == bool for part in numbers):
             raise ValueError(f"{name}(x) returned true or false: return numbers, which are met at 0")

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import reprlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -19,15 +19,18 @@ from dynopt_jax.online import searches
 from dynopt_jax.online.arguments import algorithm_of, box_of
 from dynopt_jax.online.best import Best, found
 from dynopt_jax.online.searches import Function, Request, Search
+from dynopt_jax.online.variables import Variable, Variables
 
 Callback = Callable[[Best], Any]
+Ranges = Mapping[str, Variable | tuple[float, float]]
 
 
 def minimize(
     f: Function,
     *,
-    lower: ArrayLike,
-    upper: ArrayLike,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    variables: Ranges | None = None,
     budget: int = 10_000,
     seed: int = 0,
     dimension: int | None = None,
@@ -36,7 +39,7 @@ def minimize(
     equalities: Function | None = None,
     equality_tolerance: float = 1e-4,
     precision: Precision = "float64",
-    x0: ArrayLike | None = None,
+    x0: ArrayLike | Mapping[str, float] | None = None,
     target: float | None = None,
     timeout: float | None = None,
     callback: Callback | None = None,
@@ -49,6 +52,8 @@ def minimize(
     Args:
         f: a function of one point (D,) that returns one number. NaN and inf count as worst.
         lower, upper: numbers, or one number per coordinate. Equal limits fix a coordinate.
+        variables: in place of those, a pair of limits or a `Variable` for each name. Every point is then a
+            dict by these names: for the functions, in `x0`, and as the best point's `x`.
         dimension: needed if both limits are single numbers.
         algorithm: a configuration, or a text such as `"pso:population=20"`. The default is `PeakTracker()`.
         constraints: `constraints(x)` returns a number, a list or an array; values <= 0 are met.
@@ -58,7 +63,8 @@ def minimize(
         timeout: stop after about this many seconds, which include compiling.
         callback: it gets the best point after each batch, and stops the run by returning True.
         jit: whether to compile the functions into the search, or to call them from Python once per point.
-            By default they are compiled if JAX can trace them, and two traces agree.
+            By default they are compiled if JAX can trace them, and two traces agree. A variable with whole
+            steps is then a JAX integer, so they must also give the same for that as for a Python int.
 
     Raises:
         ValueError, TypeError: for a wrong argument, before compiling; or if no point had a finite value.
@@ -67,6 +73,9 @@ def minimize(
     >>> best = dj.minimize(lambda x: (x[0] - 1) ** 2, lower=[-5], upper=[5], algorithm="rpso")
     >>> best.x.round(3), best.feasible
     (array([1.]), True)
+    >>> variables = {"stages": dj.Variable(1, 8, step=1), "rate": dj.Variable(1e-4, 0.1, log=True)}
+    >>> dj.minimize(lambda x: sum(range(x["stages"])) + x["rate"], variables=variables, budget=300).x
+    {'stages': 1, 'rate': 0.0001}
     """
     return _solve(SimpleNamespace(**locals(), maximize=False))
 
@@ -74,8 +83,9 @@ def minimize(
 def maximize(
     f: Function,
     *,
-    lower: ArrayLike,
-    upper: ArrayLike,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    variables: Ranges | None = None,
     budget: int = 10_000,
     seed: int = 0,
     dimension: int | None = None,
@@ -84,7 +94,7 @@ def maximize(
     equalities: Function | None = None,
     equality_tolerance: float = 1e-4,
     precision: Precision = "float64",
-    x0: ArrayLike | None = None,
+    x0: ArrayLike | Mapping[str, float] | None = None,
     target: float | None = None,
     timeout: float | None = None,
     callback: Callback | None = None,
@@ -101,7 +111,7 @@ def _solve(given: SimpleNamespace) -> Best:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the best point, got {reprlib.repr(callback)}")
     if jit is None:
-        jit = all(searches.is_pure_jax(each, request.box.shape[1]) for each in request.functions.values())
+        jit = searches.can_compile(request)
     if fields.check("jit", bool, jit):
         search = searches.compiled(request, stepwise=bool(callback))
     else:
@@ -116,16 +126,29 @@ def _request(given: SimpleNamespace) -> Request:
             functions[name] = function
         elif function is not None or name == "function":
             raise TypeError(f"{shown} must be one function of x, got {reprlib.repr(function)}")
+    variables = _variables(given)
+    limits = given if variables is None else variables
     return Request(
         functions,
         fields.check("equality_tolerance", fields.NonNegative, given.equality_tolerance),
         given.maximize,
-        box_of(given.lower, given.upper, given.dimension, given.precision, given.x0),
+        box_of(limits.lower, limits.upper, given.dimension, given.precision, limits.x0),
         algorithm_of(given.algorithm),
         fields.check("budget", fields.Count, given.budget),
         fields.check("seed", Seed, given.seed),
         -math.inf if given.target is None else sign * fields.check("target", float, given.target),
+        variables,
     )
+
+
+def _variables(given: SimpleNamespace) -> Variables | None:
+    if given.variables is None:
+        if given.lower is None and given.upper is None:
+            raise TypeError("the limits are missing: pass lower and upper, or variables")
+        return None
+    if any(limit is not None for limit in (given.lower, given.upper, given.dimension)):
+        raise ValueError("variables takes the place of lower, upper and dimension: pass one or the other")
+    return Variables(given.variables, given.x0, given.precision)
 
 
 def _follow(request: Request, search: Search, deadline: float, callback: Callback | None) -> Best:
@@ -136,6 +159,9 @@ def _follow(request: Request, search: Search, deadline: float, callback: Callbac
             if point is not None:
                 value = -point.value if request.maximize else point.value
                 best = found(point.x, value, point.violation == 0, evaluations)
+                best = (
+                    best if request.variables is None else dataclasses.replace(best, x=request.shown(point.x))
+                )
                 if callback is not None and _asks_to_stop(callback, best):
                     reason = "the callback asked to stop"
                 if best.feasible and point.value <= request.target:

@@ -99,7 +99,7 @@ def _scale_of(variable: Variable) -> _Scale:
     steps, start, size = _count_of_steps(lower, upper, step), _as_written(lower), _as_written(step)
     highest = min(float(start + steps * size), upper)
     divisor = math.lcm(start.denominator, size.denominator)
-    exact = max(1, abs(start) + steps * size) * divisor <= _EXACT
+    exact = max(Fraction(1), abs(start) + steps * size) * divisor <= _EXACT
     levels = (start * divisor, size * divisor, divisor) if exact else (lower, step, 1)
     # Half a step beyond each end gives the first and the last level as much room as the others.
     below = scaled(lower) - (scaled(lower + step) - scaled(lower)) / 2
@@ -176,7 +176,8 @@ class Variables:
     def _on_steps(self, values: Any, xp: Any) -> Any:
         scale = self._scale
         level = xp.clip(xp.rint((values * scale.divisor - scale.first) / scale.stride), 0, scale.steps)
-        return xp.where(scale.stepped, xp.divide(scale.first + level * scale.stride, scale.divisor), values)
+        divisor = scale.divisor + 0 * level  # XLA would multiply by a constant's inverse, which rounds twice
+        return xp.where(scale.stepped, (scale.first + level * scale.stride) / divisor, values)
 
     def values(self, points: Any, xp: Any = np) -> Any:
         """The values (..., D) for points (..., D): on the steps, and within the limits.
@@ -193,6 +194,10 @@ class Variables:
         for kept, point, distance in self._kept:
             values = xp.where(abs(points - point) <= distance, kept, values)
         return xp.clip(values, scale.lowest, scale.highest)
+
+    def slopes(self, values: Any, xp: Any = np) -> Any:
+        """The derivatives (..., D) of these values by their coordinates."""
+        return xp.where(self._scale.stepped, 0, xp.where(self._scale.log, values, 1))
 
     def points(self, values: np.ndarray) -> np.ndarray:
         """The points (..., D) for values (..., D), as they are. One that has no logarithm gives NaN."""

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import dynopt_jax as dj
+from dynopt_jax.online import searches
+from dynopt_jax.online.variables import Variables
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_heap")]
 
@@ -123,3 +125,99 @@ def test_a_function_that_reads_data_compiles_once(plain_backend, caplog):
     with jax.log_compiles():
         assert dj.minimize(function, **OPTIONS).value == first.value
     assert "Compiling" not in caplog.text
+
+
+VARIABLES = {
+    "valve": (0, 100),
+    "stages": dj.Variable(1, 8, step=1),
+    "gap": dj.Variable(0, 1, step=0.1),
+    "rate": dj.Variable(1e-4, 0.1, log=True),
+}
+NAMED = {"variables": VARIABLES, "algorithm": "rpso"}
+
+
+def cost(x):
+    price = jnp.array([9, 9, 8, 7, 4, 1, 0, 2, 9])[x["stages"]]
+    return price + 10 * abs(x["gap"] - 0.3) + ((x["valve"] - 70) / 10) ** 2 + (x["rate"] * 1000 - 2) ** 2
+
+
+def test_named_variables_give_the_same_compiled_and_called(plain_backend):
+    def run(jit):
+        seen = []
+        with jax.enable_x64(True):
+            best = dj.minimize(
+                cost,
+                constraints=lambda x: x["stages"] - 5,
+                budget=900,
+                callback=seen.append,
+                jit=jit,
+                **NAMED,
+            )
+        assert all(list(each.x) == list(VARIABLES) for each in seen)
+        return best
+
+    compiled, called = run(True), run(False)
+    assert compiled.x == pytest.approx(called.x, rel=1e-9)
+    assert compiled.value == pytest.approx(called.value, rel=1e-9) == pytest.approx(1, abs=0.01)
+    assert (repr(compiled.x["stages"]), compiled.x["gap"]) == ("5", 0.3)
+
+
+@pytest.mark.parametrize(("jit", "precision"), [(True, "float64"), (True, "float32"), (False, "float32")])
+def test_a_named_x0_is_evaluated_and_returned_as_given(plain_backend, jit, precision):
+    x0 = {"rate": 0.003, "gap": 0.7, "stages": 8, "valve": 40.1}
+
+    def matches(x):
+        return sum(1.0 * (x[name] == value) for name, value in x0.items())
+
+    best = dj.maximize(matches, x0=x0, budget=30, jit=jit, precision=precision, **NAMED)
+    assert (best.x, best.value) == (x0, 4)
+
+
+@pytest.mark.parametrize(
+    ("f", "lowest"),
+    [
+        (lambda x: -len(range(x["stages"])), -8),
+        (lambda x: [0, 5, 4, 3, -2, 1, 1, 1, 1][x["stages"]], -2),
+        (lambda x: 10 ** -x["stages"], 1e-8),
+        (lambda x: -(x["stages"] ** 30), -(8**30)),
+    ],
+    ids=["range", "index", "negative power", "overflow"],
+)
+def test_a_whole_variable_means_what_it_does_in_python(plain_backend, f, lowest):
+    assert dj.minimize(lambda x: 1.0 * f(x), budget=100, **NAMED).value == lowest
+
+
+def test_a_function_of_jax_integers_is_still_compiled(plain_backend):
+    calls = []
+    dj.minimize(lambda x: calls.append(x) or cost(x), budget=200, **NAMED)
+    assert len(calls) < 30
+
+
+def test_a_gradient_on_a_log_scale_is_right_also_at_x0_and_the_limits(x64):
+    variables = Variables(VARIABLES, {"valve": 100, "stages": 2, "gap": 0.5, "rate": 0.01})
+    for point in variables.x0, variables.lower:
+        x = variables.decode(point[None])[0]
+        gradient = jax.jit(jax.grad(lambda p: cost(searches._traced_values(variables, p))))(point)
+        expected = (x["valve"] - 70) / 50, 0, 0, 2000 * (x["rate"] * 1000 - 2) * x["rate"]
+        np.testing.assert_allclose(gradient, expected)
+
+
+def test_an_error_has_the_best_point_by_name(plain_backend):
+    seen = []
+
+    def failing(x):
+        if len(seen) == 7:
+            raise RuntimeError
+        seen.append(x)
+        return x["valve"]
+
+    with pytest.raises(RuntimeError) as raised:
+        dj.minimize(failing, jit=False, **NAMED)
+    assert raised.value.best.x == min(seen, key=lambda x: x["valve"])
+
+
+def test_limits_are_given_in_one_way():
+    with pytest.raises(ValueError, match="takes the place of lower"):
+        dj.minimize(cost, lower=0, **NAMED)
+    with pytest.raises(TypeError, match="lower and upper, or variables"):
+        dj.minimize(cost)
