@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,21 +14,21 @@ class Best:
     An algorithm with a model, such as `DriftTracker`, gives `OnlineOptimizer` its estimates instead.
 
     Attributes:
-        x: the point (D,).
+        x: the point (D,), or a dict if the variables have names.
         value: its value, in the objective's own sign. NaN if it was not measured since the last change.
         feasible: whether it is known to meet all constraints.
         evaluations: how many the optimizer has had in all.
         message: the same in words.
     """
 
-    x: np.ndarray
+    x: Any
     value: float
     feasible: bool
     evaluations: int
     message: str
 
 
-def found(x: np.ndarray, value: float, feasible: bool, evaluations: int) -> Best:
+def found(x: Any, value: float, feasible: bool, evaluations: int) -> Best:
     """A `Best` with its message and its own copy of `x`."""
     if math.isnan(value):
         message = "no usable value since the last change; x is the best point from before it"
@@ -36,13 +36,17 @@ def found(x: np.ndarray, value: float, feasible: bool, evaluations: int) -> Best
         message = "the best feasible point found"
     else:
         message = "no feasible point found; x violates the constraints least"
-    return Best(np.array(x), value, feasible, evaluations, message)
+    return Best(_own(x), value, feasible, evaluations, message)
 
 
-def estimated(x: np.ndarray, value: float, feasible: bool, evaluations: int) -> Best:
+def estimated(x: Any, value: float, feasible: bool, evaluations: int) -> Best:
     """The `Best` of an algorithm that states its own point. `feasible` tells of the latest readings."""
-    doubt = "" if feasible else "; none of the latest readings was feasible"
-    return Best(np.array(x), value, feasible, evaluations, f"the point that the algorithm recommends{doubt}")
+    doubt = "" if feasible else "; the latest readings do not show it to be feasible"
+    return Best(_own(x), value, feasible, evaluations, f"the point that the algorithm recommends{doubt}")
+
+
+def _own(x: Any) -> Any:
+    return dict(x) if isinstance(x, dict) else np.array(x)
 
 
 class Measured(NamedTuple):

@@ -16,7 +16,8 @@ from dynopt_jax.core.specs import Spec
 from dynopt_jax.online.arguments import algorithm_of
 from dynopt_jax.online.migrations import migrated as migrated
 
-FORMAT = 1
+# A file has the newer format only if it holds what version 0.2 would misread.
+PLAIN_FORMAT, FORMAT = 1, 2
 _KIND = "dynopt-jax OnlineOptimizer"
 _WORD = re.compile(r"[\w -]*")  # no import path is one
 
@@ -24,13 +25,13 @@ _WORD = re.compile(r"[\w -]*")  # no import path is one
 def write(
     path: str | os.PathLike[str], algorithm: Algorithm, header: dict[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    """Replace the file at `path` by a whole checkpoint, or leave it as it was."""
+    """Replace the file at `path` by a whole checkpoint, or leave it as it was. `header` has its format."""
     described = algorithm.to_dict()
     try:
         built_in = specs.build(_spec(described), Algorithm) == algorithm
     except ValueError:
         built_in = False
-    header = {"kind": _KIND, "format": FORMAT, "algorithm": described, "built_in": built_in, **header}
+    header = {"kind": _KIND, "algorithm": described, "built_in": built_in, **header}
     text = np.frombuffer(json.dumps(header, default=repr).encode(), np.uint8)
     with disk.replacing(Path(path).expanduser()) as file:
         np.savez(file, allow_pickle=False, header=text, **arrays)
@@ -48,9 +49,9 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
             version = header["format"]
         except (zipfile.BadZipFile, ValueError, LookupError, TypeError, EOFError, OSError, RuntimeError):
             raise ValueError("it is damaged, or is not a saved OnlineOptimizer") from None
-    if version != FORMAT:
+    if version not in (PLAIN_FORMAT, FORMAT):
         raise ValueError(
-            f"it has format {version}, and this version of dynopt-jax reads {FORMAT}; upgrade it"
+            f"it has format {version}, and this version of dynopt-jax reads up to {FORMAT}; upgrade it"
         )
     return header, arrays
 

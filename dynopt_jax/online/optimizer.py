@@ -1,33 +1,37 @@
 """`OnlineOptimizer`: ask and tell for any Python objective."""
 
 import logging
+import math
 import os
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from benchmarks_jax.options import fields, notices
-from benchmarks_jax.options.labels import coordinate_labels
 from dynopt_jax.core.contracts import Algorithm, Changes
 from dynopt_jax.core.keys import Seed
 from dynopt_jax.engine.cell import Precision
-from dynopt_jax.engine.step.algorithm_side import MAX_IDLE_STEPS
 from dynopt_jax.online import checkpoint
 from dynopt_jax.online.arguments import algorithm_of, box_of
-from dynopt_jax.online.best import Best, Measured, best_of, estimated, found
-from dynopt_jax.online.optimizer_state import NO_SLOTS, OptimizerState
+from dynopt_jax.online.best import Best, estimated, found
+from dynopt_jax.online.driver import FALSE_ALARMS, Driver
+from dynopt_jax.online.optimizer_state import OptimizerState, Request
 from dynopt_jax.online.pairing import places_of
-from dynopt_jax.online.readings import (
-    applied_points,
-    constraints_by_label,
-    measurements_of,
-    require_same_rows,
-)
-from dynopt_jax.online.stepper import Asked, Stepper
+from dynopt_jax.online.readings import constraints_by_label, measurements_of, require_same_rows
+from dynopt_jax.online.records import feasibility
+from dynopt_jax.online.records.context import Sensors
+from dynopt_jax.online.records.coordinates import Coordinates
+from dynopt_jax.online.records.history import Columns, History
+from dynopt_jax.online.records.logs import Logs
+from dynopt_jax.online.stepper import Stepper
+from dynopt_jax.online.variables import Variable, Variables
 
-_FALSE_ALARMS = 20  # changes, less three for each check that found none, after which a drift is assumed
+if TYPE_CHECKING:
+    import pandas as pd
+
 _log = logging.getLogger(__name__)
 
 
@@ -39,6 +43,9 @@ class OnlineOptimizer:
         lower, upper: numbers, or one number per coordinate. Equal limits fix a coordinate. Dicts and Series
             are read by label, also for `x0`. The first that has labels sets the order of the coordinates.
         dimension: needed if both limits are single numbers.
+        variables: in place of those, a pair of limits or a `Variable` for each name. Points are then dicts.
+        context: how many quantities are measured before each `ask`, or their names. Only an algorithm that
+            is made for a context, such as `DriftTracker`, uses them.
         x0: the first point to ask for, such as where a plant is running now.
         changes: "hidden" if the algorithm must detect them, which costs evaluations; "announced" if you
             report each with `tell(..., changed=True)`; "none" for a static objective.
@@ -55,42 +62,64 @@ class OnlineOptimizer:
         self,
         algorithm: Algorithm | str | None = None,
         *,
-        lower: ArrayLike,
-        upper: ArrayLike,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         dimension: int | None = None,
-        x0: ArrayLike | None = None,
+        variables: Mapping[str, Variable | tuple[float, float]] | None = None,
+        context: int | Iterable[str] | None = None,
+        x0: ArrayLike | Mapping[str, float] | None = None,
         seed: int = 0,
         maximize: bool = False,
         changes: Changes = "hidden",
         precision: Precision = "float64",
     ) -> None:
         notices.forget()
-        self._box = box_of(lower, upper, dimension, precision, x0)
-        self._labels = coordinate_labels(lower, upper, x0)
-        self._precision = self._box.dtype.name
-        self._seed = fields.check("seed", Seed, seed)
-        self._maximize = fields.check("maximize", bool, maximize)
-        self._changes = fields.check("changes", Changes, changes)
-        self._algorithm = algorithm_of(algorithm)
-        if self._algorithm.uses_gradient:
-            raise ValueError(
-                f"{self._algorithm} needs gradients: use dynopt_jax.minimize, or another algorithm"
-            )
-        self._steppers: dict[int, Stepper] = {}  # by the number of constraints
-        self._stepper(0)  # it checks the algorithm
-        self._now = OptimizerState([], NO_SLOTS, self._box[:0], NO_SLOTS)
+        coordinates = Coordinates.of(lower, upper, dimension, variables, x0, precision)
+        self._set_up(algorithm, coordinates, Sensors(context), seed, maximize, changes)
 
-    def ask(self, n: int | None = None) -> np.ndarray:
-        """The next points (k, D) to evaluate, in this order. They stay the same until `tell`.
+    def _set_up(
+        self,
+        algorithm: Any,
+        coordinates: Coordinates,
+        sensors: Sensors,
+        seed: Any,
+        maximize: Any,
+        changes: Any,
+    ) -> None:
+        self._coordinates, self._sensors = coordinates, sensors
+        self._columns = Columns(coordinates, sensors.names)
+        self._seed = fields.check("seed", Seed, seed)
+        self._sign = -1 if fields.check("maximize", bool, maximize) else 1
+        self._changes = fields.check("changes", Changes, changes)
+        algorithm = algorithm_of(algorithm)
+        if algorithm.uses_gradient:
+            raise ValueError(f"{algorithm} needs gradients: use dynopt_jax.minimize, or another algorithm")
+        self._logs = Logs(coordinates, sensors, self._columns)
+        self._driver = Driver(algorithm, self._seed, self._changes, self._logs)
+        self._now = OptimizerState(History.of(self._columns.empty()), coordinates.box[:0])
+        self._looked_at: tuple[OptimizerState, OptimizerState] | None = None
+
+    def ask(self, n: int | None = None, *, context: Any = None, time: Any = None) -> Any:
+        """The next points to evaluate, in this order: an array (k, D), or with `variables` a list of dicts.
+
+        They stay the same until `tell`, unless the algorithm uses a context or a time and gets another.
 
         Args:
             n: give at most this many. There is always one, and at most the rest of the algorithm's batch.
+            context: what is measured now, in order or by name. For NaN, the last finite value stands in.
+            time: a number or a datetime, not before the last one.
         """
         n = n if n is None or (type(n) is int and n > 0) else fields.check("n", fields.Count, n)
-        now = self._now if self._now.leaves else self._started(0)
-        points = now.points[len(now.told) :][:n]
-        self._now = now._replace(offered=len(points))
-        return points.copy()
+        now = self._now
+        clock, time = now.clock.read(time, again=now.request.time if now.offered else math.nan)
+        measured, context = self._sensors.read(context, now.context)
+        now = self._driver.asked(now, context, time)
+        if now.offered and math.isnan(time):  # points that were handed out before keep their time
+            time = now.request.time
+        points, request = now.untold[:n], Request(measured, context, time)
+        shown = self._coordinates.shown(points)
+        self._move_on(now._replace(offered=len(points), request=request, clock=clock, context=context))
+        return shown
 
     def tell(
         self, values: Any, *, constraints: Any = None, changed: bool = False, points: Any = None
@@ -105,9 +134,9 @@ class OnlineOptimizer:
                 later ones after it. If the change cut the batch short, pass only the values that came
                 before it, or none at all.
             points: (n, D), where the values were measured, if that is not where they were asked for, or not
-                in that order. Labels are matched with those of the limits.
+                in that order. Labels are matched with those of the limits, or with the variables.
         """
-        now = self._now
+        now, coordinates = self._now, self._coordinates
         if not now.offered:
             raise ValueError("tell needs an ask first: no points are waiting for values")
         if not isinstance(changed, bool | np.bool_):
@@ -122,35 +151,81 @@ class OnlineOptimizer:
         rows = measurements_of(
             values, constraints, now.offered, all_needed=not changed, expected=now.constraints
         )
-        applied = None
+        asked = coordinates.snapped(now.untold[: now.offered])
+        if points is None:
+            applied, settings = asked[: len(rows)], coordinates.values(asked[: len(rows)])
+        else:
+            applied, settings = coordinates.applied(points, len(rows), asked)
+        if not len(rows) and now.constraints is None:  # nothing is known yet that a change could spoil
+            self._now = now._replace(offered=0)
+            return
+        rows, request = self._minimized(now, rows), now.request
+        table = self._columns.table(
+            request.time, settings, request.measured, request.context, rows, observed=False
+        )
         if points is not None:
-            applied = applied_points(points, len(rows), self._box, self._labels)
             # A plant's tracker fits the points as they were, in the order of time. A lag must not upset that.
-            asked = now.points[len(now.told) :][: now.offered]
-            places = places_of(applied, asked, self._box, exact=bool(len(now.recommended)))
+            places = places_of(applied, asked, coordinates.box, exact=self._driver.recommends)
             if places is not None:
                 order = np.argsort(places)
                 rows, applied = rows[order], applied[order]
                 now = now.with_only(places[order]) if changed else now
-        if not len(rows) and now.constraints is None:  # nothing is known yet that a change could spoil
-            self._now = now._replace(offered=0)
-            return
-        count = rows.shape[1] - 1 if len(rows) else now.constraints or 0
-        if now.constraints != count and not now.constraints_are_open:
-            raise ValueError(f"constraints must have {now.constraints} per point as at first, got {count}")
-        rows = rows.reshape(len(rows), 1 + count)
-        rows[:, 0] *= -1 if self._maximize else 1
+        now = now._replace(history=now.history.extended(table))
+        self._move_on(self._driver.told(now, rows, applied, bool(changed)))
 
-        following = self._told(now, rows, applied)
-        if changed or len(following.told) == len(following.points):
-            following = self._stepped(following, bool(changed))
-        self._now = following
-        if now.false_alarm_count < _FALSE_ALARMS <= following.false_alarm_count:
-            _log.warning(
-                "%s sees a change at nearly every tell, and spends its evaluations on responding. For an "
-                "objective that is noisy or drifts all the time, use dynopt_jax.DriftTracker()",
-                self._algorithm,
-            )
+    def observe(
+        self, points: Any, values: Any, *, constraints: Any = None, context: Any = None, time: Any = None
+    ) -> None:
+        """Learn from readings that were not asked for, at any time. After an error nothing has changed.
+
+        Tables are read by name where names are known, and their other columns are ignored. Readings from
+        outside the limits, or with NaN in the point, are left out with a warning.
+
+        Args:
+            points: (n, D), a DataFrame, or a list of dicts; or one point.
+            values, constraints: as for `tell`.
+            context: (n, K), or one for all.
+            time: (n,), or one for all. The readings are sorted by it, and may be older than those told.
+        """
+        now, columns = self._now, self._columns
+        given = {
+            "points": points,
+            "values": values,
+            "constraints": constraints,
+            "context": context,
+            "time": time,
+        }
+        settings, rows, labels = self._logs.readings(given, now.constraints, now.constraint_labels)
+        if not len(rows):
+            return
+        rows, (clock, times) = self._minimized(now, rows), now.clock.read_all(time, len(rows))
+        is_older = bool(times.max() < now.clock.latest)
+        table = self._logs.table(settings, rows, context, times, now.context)
+        if not len(table):
+            return
+        if now.context is None or not (is_older or (time is None and now.request.context)):
+            now = now._replace(context=tuple(table[-1, columns.context].tolist()))
+        self._move_on(self._driver.observed(now._replace(clock=clock, constraint_labels=labels), table))
+
+    def recommend(self, *, context: Any = None, time: Any = None) -> Any:
+        """The point to run at in this context and at this time, as `ask` gives one. It is no probe.
+
+        Nothing changes. Without arguments, or for an algorithm that uses neither, it is `best.x`. Before the
+        first usable reading it is `x0`.
+
+        Args:
+            context: by default the latest.
+            time: not before the last one. By default no time has passed.
+        """
+        now, box = self._now, self._coordinates.box
+        clock, when = now.clock.read(time)
+        used = (now.context or ()) if context is None else self._sensors.read(context, now.context)[1]
+        if now.best is None and len(box) > 2:
+            return self._shown(box[2])
+        point = None
+        if now.best is not None and (context is not None or time is not None):
+            point = self._driver.recommended(now._replace(clock=clock), used, when)
+        return self._shown(self._best_point() if point is None else point)
 
     @property
     def best(self) -> Best:
@@ -161,34 +236,57 @@ class OnlineOptimizer:
         Raises:
             ValueError: if no point has ever had a finite value.
         """
-        now, sign = self._now, -1 if self._maximize else 1
-        if now.best is None:
-            raise ValueError(
-                f"no usable point yet: none of the {now.evaluations:,} evaluations told is finite"
+        x, now = self._best_point(), self._current()
+        assert now.best is not None
+        if not self._driver.recommends:
+            return found(
+                self._shown(x), self._sign * now.best.value, now.best.violation == 0, self.evaluations
             )
-        if len(now.recommended):
-            x, value = now.recommended[:-1], float(now.recommended[-1])
-            value = now.best.value if np.isnan(value) else value
-            return estimated(x, sign * value, now.best.violation == 0, now.evaluations)
-        return found(now.best.x, sign * now.best.value, now.best.violation == 0, now.evaluations)
+        value = now.best.value if np.isnan(now.recommended[-1]) else float(now.recommended[-1])
+        return estimated(self._shown(x), self._sign * value, self._seems_feasible(now, x), self.evaluations)
 
     @property
     def evaluations(self) -> int:
-        """The number of values told so far."""
-        return self._now.evaluations
+        """The number of values told or observed so far."""
+        return self._now.evaluations + self._now.observations
 
     @property
     def changes_noticed(self) -> int:
         """The number of tells that announced a change or in which one was detected."""
-        return self._now.changes_noticed
+        return self._current().changes_noticed
+
+    def history(self) -> "pd.DataFrame":
+        """The latest 10,000 readings, in the order in which they came; fewer beyond about 200 dimensions.
+
+        Its columns are `evaluation`, `time` if any was given, the variables, the context, `value`, the
+        constraints, `feasible` and `observed`. Its `attrs` list the names under "variables", "context" and
+        "constraints", and the variables on a log scale under "log".
+        """
+        now = self._now
+        return self._columns.frame(
+            now.history.table,
+            last=self.evaluations,
+            clock=now.clock,
+            sign=self._sign,
+            constraint_labels=now.constraint_labels,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that it takes to continue, atomically. It also works between `ask` and `tell`."""
-        now = self._now if self._now.leaves else self._started(0)
-        options = {name: getattr(self, f"_{name}") for name in ("seed", "maximize", "changes", "precision")}
-        header, arrays = now.stored(self._stepper(now.constraints or 0))
-        header |= {"options": options, "labels": self._labels}
-        checkpoint.write(path, self._algorithm, header, arrays | {"box": self._box})
+        now, coordinates, variables = self._now, self._coordinates, self._coordinates.variables
+        is_plain = now.is_plain and not (variables or self._sensors.names)
+        whole = self._driver.asked(now) if is_plain else now  # version 0.2 needs a batch
+        header, arrays = whole.stored(self._driver.stepper(now.constraints, now.first))
+        options = {"seed": self._seed, "maximize": self._sign < 0, "changes": self._changes}
+        header |= {
+            "format": checkpoint.PLAIN_FORMAT if is_plain else checkpoint.FORMAT,
+            "options": options | {"precision": coordinates.box.dtype.name},
+            "started": now.leaves is not None,
+            "labels": coordinates.labels,
+            "variables": variables and variables.to_json(),
+            "sensors": self._sensors.declared,
+        }
+        checkpoint.write(path, self._driver.algorithm, header, arrays | {"box": coordinates.box})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], algorithm: Algorithm | str | None = None) -> Self:
@@ -196,16 +294,20 @@ class OnlineOptimizer:
 
         Nothing that the file names is imported, so an algorithm of your own must be passed again.
         """
+        notices.forget()
+        self = cls.__new__(cls)
         try:
             header, arrays = checkpoint.read(path)
-            algorithm = checkpoint.saved_algorithm(header, algorithm)
-            box = dict(zip(("lower", "upper", "x0"), arrays["box"], strict=False))
-            self = cls(algorithm, **box, **header["options"])
-            self._labels = tuple(header.get("labels") or ()) or None
-            stepper = self._stepper(header["constraints"] or 0)
-            self._now = OptimizerState.restored(
-                header, checkpoint.migrated(arrays, algorithm, stepper.layout), stepper
+            algorithm, options = checkpoint.saved_algorithm(header, algorithm), dict(header["options"])
+            lower, upper, *x0 = arrays["box"]
+            coordinates = Coordinates(
+                box_of(lower, upper, None, options.pop("precision"), *x0),
+                tuple(header.get("labels") or ()) or None,
+                Variables.from_json(header["variables"]) if header.get("variables") else None,
             )
+            self._set_up(algorithm, coordinates, Sensors(header.get("sensors")), **options)
+            stepper = self._stepper(header["constraints"], arrays.get("first"))
+            self._now = self._now.restored(header, arrays, algorithm, stepper)
         except KeyError as error:
             raise ValueError(f"cannot load {path}: it lacks {error}") from None
         except ValueError as error:
@@ -213,104 +315,57 @@ class OnlineOptimizer:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy finds its compiled programs again when it needs them."""
+        """Even a shallow copy has a history of its own."""
+        now = self._now
         with jax.transfer_guard("allow"):
-            leaves = [np.array(leaf) for leaf in self._now.leaves]
-        return vars(self) | {"_steppers": {}, "_now": self._now._replace(leaves=leaves)}
+            leaves = None if now.leaves is None else [np.array(leaf) for leaf in now.leaves]
+        now = now._replace(leaves=leaves, history=History.of(now.history.table.copy()))
+        return vars(self) | {"_now": now, "_looked_at": None}
 
-    def _stepper(self, constraints: int) -> Stepper:
-        if constraints not in self._steppers:
-            device = next((stepper.device for stepper in self._steppers.values()), None)
-            self._steppers[constraints] = Stepper(
-                self._algorithm, self._box, constraints, self._changes, device
+    def _stepper(self, constraints: int | None, first: np.ndarray | None = None) -> Stepper:
+        return self._driver.stepper(constraints, first)
+
+    def _move_on(self, following: OptimizerState) -> None:
+        before, self._now = self._now, following
+        if before.false_alarm_count < FALSE_ALARMS <= following.false_alarm_count:
+            _log.warning(
+                "%s sees a change at nearly every tell, and spends its evaluations on responding. For an "
+                "objective that is noisy or drifts all the time, use dynopt_jax.DriftTracker()",
+                self._driver.algorithm,
             )
-        return self._steppers[constraints]
 
-    def _started(self, constraints: int) -> OptimizerState:
-        stepper = self._stepper(constraints)
-        return self._asking(stepper, *stepper.start(self._seed))[0]
+    def _minimized(self, now: OptimizerState, rows: np.ndarray) -> np.ndarray:
+        """The readings (n, 1 + C) in the algorithm's sign, if they have the right number of constraints."""
+        count = rows.shape[1] - 1 if len(rows) else now.constraints or 0
+        if now.constraints != count and not now.constraints_are_open:
+            raise ValueError(f"constraints must have {now.constraints} per point as at first, got {count}")
+        rows = rows.reshape(len(rows), 1 + count)
+        rows[:, 0] *= self._sign
+        return rows
 
-    def _told(self, now: OptimizerState, rows: np.ndarray, applied: np.ndarray | None) -> OptimizerState:
-        """Note the minimized values and constraints (n, 1 + C) of the next points."""
-        constraints, asked = rows.shape[1] - 1, now.points[len(now.told) :][: len(rows)]
-        points = asked if applied is None else applied
-        best = now.best if now.best and len(now.recommended) else best_of(points, rows, now.best)
-        counts: dict[str, Any] = {
-            "best": best,
-            "constraints": constraints,
-            "constraint_labels": now.constraint_labels,
-            "evaluations": now.evaluations + len(rows),
-        }
-        if (now.constraints or 0) != constraints:
-            now = self._restarted(now, constraints)
-            if not np.array_equal(asked, now.points[len(now.told) :][: len(rows)]):
-                return now._replace(**counts)
-        if applied is not None and not np.array_equal(applied, asked):
-            done = slice(len(now.told), len(now.told) + len(rows))
-            slots, moved = now.slots[done], now.points.copy()
-            moved[done] = applied
-            now = now._replace(
-                leaves=self._stepper(constraints).moved(now.leaves, slots, applied[: len(slots)]),
-                points=moved,
+    def _current(self) -> OptimizerState:
+        if self._looked_at is None or self._looked_at[0] is not self._now:
+            self._looked_at = self._now, self._driver.current(self._now)
+        return self._looked_at[1]
+
+    def _best_point(self) -> np.ndarray:
+        now = self._current()
+        if now.best is None:
+            raise ValueError(
+                f"no usable point yet: none of the {self.evaluations:,} evaluations told is finite"
             )
-        return now._replace(told=np.vstack([now.told, rows]) if len(now.told) else rows, offered=0, **counts)
+        return now.recommended[:-1] if self._driver.recommends else now.best.x
 
-    def _restarted(self, before: OptimizerState, constraints: int) -> OptimizerState:
-        """Start again from the same keys with the true number of constraints. All readings so far failed."""
-        now = self._started(constraints)._replace(constraints=constraints)
-        while left := before.evaluations - now.evaluations:
-            count = min(left, len(now.points))
-            now = self._told(now, np.full((count, 1 + constraints), np.nan), None)
-            now = self._stepped(now, False) if count == len(now.points) else now
-        return now._replace(changes_noticed=before.changes_noticed)
+    def _shown(self, point: np.ndarray) -> Any:
+        return self._coordinates.shown(point[None])[0]
 
-    def _stepped(self, now: OptimizerState, changed: bool) -> OptimizerState:
-        """Tell the algorithm all that is known of its batch, and ask it again."""
-        stepper = self._stepper(now.constraints or 0)
-        slots, rows = now.slots[: len(now.told)], now.told[: len(now.slots)]
-        if len(now.outside_slots):
-            reached = (
-                now.outside_slots[now.outside_slots < slots.max(initial=0)] if changed else now.outside_slots
-            )
-            failed = np.full((len(reached), rows.shape[1]), np.nan)
-            slots, rows = np.append(slots, reached), np.vstack([rows, failed])
-        following, noticed = self._asking(stepper, *stepper.step(now.leaves, slots, rows, changed))
-
-        detected, best, false_alarm_count = noticed and not changed, now.best, now.false_alarm_count
-        if best is not None and len(following.recommended):
-            best = best_of(now.points, now.told) or Measured(best.x)
-        elif best is not None and (changed or detected):
-            # A detected change may lie anywhere in the batch, so only the last value is sure to be current.
-            # The best point goes last in the next batch: it then has a value even if the drift never stops.
-            rechecked = detected and len(now.told) > len(now.slots)
-            best = Measured(((best_of(now.points, now.told) if rechecked else None) or best).x)
-            if detected:
-                following = following._replace(points=np.vstack([following.points, best.x]))
-            if rechecked:
-                best = best_of(now.points[-1:], now.told[-1:], best)
-        if now.checking and not changed and false_alarm_count < _FALSE_ALARMS:
-            false_alarm_count = max(false_alarm_count + (1 if detected else -3), 0)
-        return following._replace(
-            best=best,
-            constraints=now.constraints,
-            constraint_labels=now.constraint_labels,
-            evaluations=now.evaluations,
-            changes_noticed=now.changes_noticed + (changed or detected),
-            false_alarm_count=false_alarm_count,
-        )
-
-    def _asking(self, stepper: Stepper, leaves: list[Any], asked: Asked) -> tuple[OptimizerState, bool]:
-        """Step over batches that need no value."""
-        noticed = False
-        for _ in range(MAX_IDLE_STEPS):
-            noticed |= bool(asked.noticed)
-            inside = ((self._box[0] <= asked.points) & (asked.points <= self._box[1])).all(axis=1)
-            slots = np.flatnonzero(asked.active & inside)
-            outside_slots = np.flatnonzero(asked.active & ~inside)
-            if len(slots):
-                extras = asked.recommended, bool(asked.checking)
-                return OptimizerState(leaves, slots, asked.points[slots], outside_slots, *extras), noticed
-            leaves, asked = stepper.step(
-                leaves, outside_slots, np.full((len(outside_slots), 1), np.nan), False
-            )
-        raise ValueError(f"{self._algorithm} asked for no point in the box in {MAX_IDLE_STEPS} steps")
+    def _seems_feasible(self, now: OptimizerState, x: np.ndarray) -> bool:
+        """Of a recommended point. `now.best` is then the best reading of the last batch."""
+        table, box = now.history.table[-feasibility.WINDOW :], self._coordinates.box
+        if now.best is None or now.best.violation == math.inf:
+            return False
+        if not now.constraints or not len(table):
+            return now.best.violation == 0
+        offsets = self._coordinates.points(table[:, self._columns.values]) - x
+        offsets /= np.where(box[1] > box[0], box[1] - box[0], 1)
+        return feasibility.seems_feasible(offsets, table[:, self._columns.readings][:, 1:])

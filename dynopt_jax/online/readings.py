@@ -1,4 +1,4 @@
-"""What `tell` is given, as arrays with a row for each point."""
+"""What `tell` and `observe` are given, as arrays with a row for each point."""
 
 import contextlib
 import itertools
@@ -15,9 +15,9 @@ from benchmarks_jax.options.labels import Labels, labels_of, points_in_order, re
 _UNLABELLED = frozenset({list, tuple, np.ndarray, float, np.float64})
 
 
-def require_same_rows(values: Any, constraints: Any, points: Any) -> None:
+def require_same_rows(values: Any, constraints: Any, points: Any, **others: Any) -> None:
     """Raise if pandas objects, also as the columns in a dict, have the same rows in another order."""
-    given = {"values": values, "constraints": constraints, "points": points}
+    given = {"values": values, "constraints": constraints, "points": points, **others}
     columns = {
         f"{name}[{key!r}]": column
         for name, table in given.items()
@@ -44,6 +44,14 @@ def applied_points(points: Any, count: int, box: np.ndarray, labels: Labels | No
     if not np.isfinite(rows).all():
         raise ValueError("points must be finite; leave them out to mean those that were asked for")
     return np.clip(rows.reshape(count, dimension), *box[:2]).astype(box.dtype)
+
+
+def point_rows(points: Any, dimension: int, labels: Labels | None) -> np.ndarray:
+    """Any number of points as (n, D), just as they are."""
+    rows = _rows("points", points_in_order("points", _listed(points), labels))
+    if rows.shape[1] != dimension and rows.size and rows.shape != (dimension, 1):
+        raise ValueError(f"points must have shape (n, {dimension}), a row for each value, got {rows.shape}")
+    return rows.reshape(-1, dimension)
 
 
 def measurements_of(

@@ -130,7 +130,7 @@ def test_loading_imports_nothing_that_the_file_names(tmp_path, monkeypatch, algo
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, arrays: header.update(format=2), "format 2"),
+        (lambda header, arrays: header.update(format=3), "format 3"),
         (lambda header, arrays: header.update(kind="other"), "not a saved"),
         (lambda header, arrays: arrays.pop("slots"), "lacks 'slots'"),
         (lambda header, arrays: arrays.pop("run/state.memory.score"), r"nothing for state\.memory\.score"),

@@ -66,7 +66,7 @@ def test_scatter_leaves_the_readings_of_a_plant_in_the_order_of_time():
         asked = tracker.ask()
         applied = np.clip(asked + random.normal(0, 0.5, asked.shape), 0, 9)
         swapped += pairing.places_of(applied, asked, np.array([[0, 0], [9, 9]])) is not None
-        with mock.patch.object(tracker, "_told", wraps=tracker._told) as told:
+        with mock.patch.object(tracker._driver, "told", wraps=tracker._driver.told) as told:
             tracker.tell(((applied - 4) ** 2).sum(axis=1), points=applied)
         np.testing.assert_array_equal(told.call_args.args[2], applied)
     assert swapped  # by distance alone, some would have changed places
