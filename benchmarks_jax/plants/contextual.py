@@ -75,7 +75,7 @@ class ContextualPlant(Plant, ContextualProblem):
         size, count = self.dimension + 1, self.contexts
         directions = with_length(jax.random.normal(normal_key, (size, count)), 1)
         phases, means, powers = jnp.split(
-            jax.random.uniform(uniform_key, (size + 2 * count,)), [size, -count]
+            jax.random.uniform(uniform_key, (size + 2 * count,)), [size, size + count]
         )
         deviations = jnp.exp(math.log(10) * (3 * powers - 1))
         means = (20 * means - 10) * deviations

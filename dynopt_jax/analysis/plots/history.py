@@ -23,7 +23,7 @@ _KINDS = {
 _DOTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 2.5, "markeredgewidth": 0}
 _OBSERVED = _DOTS | {"color": "0.6"}
 _BREACH = _DOTS | {"color": "tab:red", "marker": "x", "markersize": 4.5, "markeredgewidth": 1}
-_FAILED: dict[str, Any] = _DOTS | {"color": "black", "marker": "|", "markersize": 8, "markeredgewidth": 1}
+_FAILED: dict[str, Any] = _DOTS | {"color": "black", "marker": "^", "markersize": 6}
 _LIMIT: dict[str, Any] = {"color": "tab:red", "linestyle": "--", "linewidth": 0.9}
 
 

@@ -53,8 +53,8 @@ def test_each_reading_has_its_mark_at_its_time(stored):
     # The clocks are put back in between.
     a, b, c, d, e = dates.date2num(pd.date_range("2026-10-24 23:30", periods=5, freq="30min"))
     value, pressure = shown["Value"], shown["pressure"]
-    assert (marked(value, "o"), marked(value, "x"), marked(value, "|")) == ([[b, d, e], [a]], [[b]], [[c]])
-    assert (marked(pressure, "x"), marked(pressure, "|")) == ([[b]], [[d]])
+    assert (marked(value, "o"), marked(value, "x"), marked(value, "^")) == ([[b, d, e], [a]], [[b]], [[c]])
+    assert (marked(pressure, "x"), marked(pressure, "^")) == ([[b]], [[d]])
     assert value.lines[0].get_ydata().tolist() == [4, 5, 6]
     assert list(pressure.lines[-1].get_ydata()) == [0, 0]
 

@@ -130,7 +130,7 @@ def test_a_folder_shows_who_had_the_context_and_all_are_compared(plain_backend, 
     assert analysis.compare(results, baseline="blind")["verdict"].tolist() == ["better"]
 
 
-@pytest.mark.parametrize("context", [1.0, [[1.0]], [], None, {"light": 1.0}, [1j], ["a"]], ids=repr)
+@pytest.mark.parametrize("context", [1.0, [[1.0]], [], None, {"light": 1.0}, [1j], ["light"]], ids=repr)
 def test_a_context_of_the_wrong_shape_is_refused(context):
     class Wrong(Heater):
         def context(self, instance, t):
