@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_FEW = 12  # numbers, which plain Python compares sooner than NumPy
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Best:
@@ -59,6 +61,13 @@ class Measured(NamedTuple):
 
 def best_of(points: np.ndarray, rows: np.ndarray, incumbent: Measured | None = None) -> Measured | None:
     """The best usable one of `incumbent` and the points (n, D), with value and constraints (n, 1 + C)."""
+    if rows.size <= _FEW:
+        for index, (value, *constraints) in enumerate(rows.tolist()):
+            excess = sum([each for each in constraints if not each <= 0], 0.0)
+            is_usable = math.isfinite(value) and math.isfinite(excess)
+            if is_usable and (incumbent is None or (excess, value) < incumbent[1:]):
+                incumbent = Measured(points[index], excess, value)
+        return incumbent
     with np.errstate(over="ignore"):
         violation = np.maximum(rows[:, 1:], 0).sum(axis=1)
     usable = np.flatnonzero(np.isfinite(rows[:, 0]) & np.isfinite(violation))

@@ -140,7 +140,7 @@ class Driver:
             if now.chosen_for is None and not np.array_equal(asked, now.untold[: len(rows)]):
                 return now._replace(**counts)
             asked = now.untold[: len(rows)]
-        if points.shape != asked.shape or (points != asked).any():
+        if points.tobytes() != asked.tobytes():
             now = self._moved(now, points)
         told = np.vstack([now.told, rows]) if len(now.told) else rows
         return now._replace(told=told, constraints=constraints, **counts)
@@ -237,12 +237,15 @@ class Driver:
         noticed = False
         for _ in range(MAX_IDLE_STEPS):
             noticed |= asked.noticed
-            inside = ((self._box[0] <= asked.points) & (asked.points <= self._box[1])).all(axis=1)
-            (slots,), (outside_slots,) = (asked.active & inside).nonzero(), (asked.active & ~inside).nonzero()
+            slots, outside_slots = asked.active.nonzero()[0], NO_SLOTS
+            inside = (self._box[0] <= asked.points) & (asked.points <= self._box[1])
+            if np.count_nonzero(inside) < inside.size:
+                is_inside = inside.all(axis=1)[slots]
+                slots, outside_slots = slots[is_inside], slots[~is_inside]
             if len(slots):
                 return now._replace(
                     leaves=leaves,
-                    points=asked.points[slots],
+                    points=asked.points.take(slots, axis=0),
                     slots=slots,
                     outside_slots=outside_slots,
                     searching=asked.searching,

@@ -340,7 +340,8 @@ class OnlineOptimizer:
         if now.constraints != count and not now.constraints_are_open:
             raise ValueError(f"constraints must have {now.constraints} per point as at first, got {count}")
         rows = rows.reshape(len(rows), 1 + count)
-        rows[:, 0] *= self._sign
+        if self._sign < 0:
+            rows[:, 0] *= -1
         return rows
 
     def _current(self) -> OptimizerState:

@@ -2,6 +2,8 @@
 
 import functools
 import math
+import operator
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +25,13 @@ from dynopt_jax.online.programs import Asked, Compiled, Programs
 from dynopt_jax.online.records.logs import Piece
 
 _programs = OnceCache[Any, Programs](32)
+_USUAL: dict[str, Any] = dict.fromkeys(
+    ("jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse", "jax_disable_jit"), False
+)
+_USUAL |= {
+    f"jax_transfer_guard_{way}": None for way in ("host_to_device", "device_to_device", "device_to_host")
+}
+_settings, _USUAL_SETTINGS = operator.attrgetter(*_USUAL), tuple(_USUAL.values())
 
 
 class Moment(NamedTuple):
@@ -67,6 +76,7 @@ class Stepper:
             self._programs, _ = _programs.get((side, device), lambda: Programs(side, space, numbers, device))
         self._space, self._width, self._state = space, side.width, side.start.result.state
         self.layout, self.recommends = self._programs.layout, side.ask.result[2].recommended is not None
+        self._process = os.getpid()
         if context:
             self._inform  # noqa: B018 - tracing it checks it
 
@@ -85,9 +95,7 @@ class Stepper:
         self, leaves: list[Any], slots: np.ndarray, rows: np.ndarray, changed: bool
     ) -> tuple[list[Any], Asked]:
         """Tell the minimized value and constraints (n, 1 + C) of the `slots` (n,), and ask."""
-        feedback = self._feedback(slots, rows, changed)
-        with scope(self._precision):
-            return self._fetched(*self._programs.step(self._numbers, leaves, *feedback))
+        return self._stepped(self._step, leaves, *self._feedback(slots, rows, changed))
 
     def step_in_context(
         self,
@@ -99,14 +107,11 @@ class Stepper:
         x0: np.ndarray | None,
     ) -> tuple[list[Any], Asked]:
         """`step`, with `with_context` before the ask, and with `x0` as the first point if there is one."""
-        told = np.zeros((self._width, 2 + self._constraints))
-        told[slots, 0], told[slots, 1:] = 1, rows
-        with np.errstate(over="ignore"):  # beyond float32, a value is infinite
-            given = np.concatenate(
-                [[changed], told.ravel(), *self._moment(moment, x0)], dtype=self._precision
-            )
-        with scope(self._precision):
-            return self._fetched(*self._step_in_context(self._numbers, leaves, given))
+        columns = 2 + self._constraints
+        given = [float(changed), *[0.0] * (self._width * columns), *self._moment(moment, x0)]
+        for slot, row in zip(slots.tolist(), rows.tolist(), strict=True):
+            given[1 + slot * columns : 1 + (slot + 1) * columns] = 1.0, *row
+        return self._stepped(self._step_in_context, leaves, self._floats(given))
 
     def init(self, seed: int, x0: np.ndarray | None) -> list[Any]:
         """The first half of `start`. The leaves rest."""
@@ -134,15 +139,13 @@ class Stepper:
         log = [np.pad(part, padding, "edge") for part in (piece.points, piece.rows, context)]
         behind = np.arange(LOG_ROWS, 0, -1)
         elapsed = np.pad(piece.elapsed.clip(0, self._largest), padding[0], constant_values=np.nan)
-        with np.errstate(over="ignore"):
-            marks = np.stack([behind <= count, behind <= piece.new, elapsed])
-            log = [part.astype(self._precision) for part in (*log, marks)]
+        marks = np.stack([behind <= count, behind <= piece.new, elapsed])
         with scope(self._precision):
-            return self._observe(self._numbers, leaves, *log)
+            return self._observe(self._numbers, leaves, *map(self._floats, (*log, marks)))
 
     def ask(self, leaves: list[Any], moment: Moment | None, x0: np.ndarray | None) -> tuple[list[Any], Asked]:
         """For leaves that rest."""
-        given = np.concatenate(self._moment(moment or Moment((), math.nan), x0), dtype=self._precision)
+        given = self._floats(self._moment(moment or Moment((), math.nan), x0))
         inform, size = (None, 0) if moment is None else (self._inform, self._context)
         with scope(self._precision):
             return self._fetched(*self._programs.ask(inform, size)(self._numbers, leaves, given))
@@ -162,7 +165,8 @@ class Stepper:
 
     @functools.cached_property
     def _numbers(self) -> list[Array]:
-        return jax.device_put(self._values, self.device)
+        with scope(self._precision):
+            return jax.device_put(self._values, self.device)
 
     @functools.cached_property
     def _inform(self) -> TracedFunction:
@@ -171,8 +175,14 @@ class Stepper:
         )
 
     @functools.cached_property
+    def _step(self) -> Compiled:
+        with scope(self._precision):
+            return self._programs.step
+
+    @functools.cached_property
     def _step_in_context(self) -> Compiled:
-        return self._programs.step_in_context(self._inform, self._context)
+        with scope(self._precision):
+            return self._programs.step_in_context(self._inform, self._context)
 
     @functools.cached_property
     def _observe(self) -> Compiled:
@@ -189,14 +199,27 @@ class Stepper:
     def _feedback(self, slots: np.ndarray, rows: np.ndarray, changed: bool) -> tuple[np.ndarray, ...]:
         told = np.zeros((self._width, 1 + self._constraints), self._precision)
         evaluated = np.zeros(self._width, bool)
-        with np.errstate(over="ignore"):
-            told[slots], evaluated[slots] = rows, True
+        told[slots], evaluated[slots] = self._floats(rows), True
         return told, evaluated, np.asarray(changed)
 
-    def _moment(self, moment: Moment, x0: np.ndarray | None) -> list[Any]:
-        """The parts of the vector that `Programs` takes. What is finite stays so in float32."""
-        numbers = np.minimum(np.maximum([*moment.context, moment.elapsed], -self._largest), self._largest)
-        return [numbers, [x0 is not None], self._box[0] if x0 is None else x0]
+    def _moment(self, moment: Moment, x0: np.ndarray | None) -> list[float]:
+        """As `Programs` takes it. What is finite stays so in float32."""
+        numbers = [*moment.context, moment.elapsed]
+        if self._precision == "float32":
+            numbers = np.clip(numbers, -self._largest, self._largest).tolist()
+        return [*numbers, float(x0 is not None), *(self._box[0] if x0 is None else x0).tolist()]
+
+    def _floats(self, numbers: Any) -> np.ndarray:
+        if self._precision == "float64":
+            return np.asarray(numbers, float)
+        with np.errstate(over="ignore"):  # beyond float32, a value is infinite
+            return np.asarray(numbers, self._precision)
+
+    def _stepped(self, program: Compiled, *arguments: Any) -> tuple[list[Any], Asked]:
+        """The whole `scope` takes as long as a small step, and under JAX's usual settings does no more."""
+        is_usual = os.getpid() == self._process and _settings(jax.config) == _USUAL_SETTINGS
+        with jax.enable_x64(self._precision == "float64") if is_usual else scope(self._precision):
+            return self._fetched(*program(self._numbers, *arguments))
 
     def _fetched(self, leaves: list[Any], asked: Array) -> tuple[list[Any], Asked]:
         return leaves, Asked.of(asked, self._width, self._box.shape[1])

@@ -104,9 +104,16 @@ def test_a_noisy_limit_is_judged_by_its_mean(scale):
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])
-def test_a_breach_shows_at_once_and_so_does_the_return(noise):
+def test_a_breach_shows_at_once_and_the_return_after_two_readings(noise):
     means = np.repeat([-0.5, 1, -0.5, 100, -0.5], [100, 50, 100, 3, 50])
-    np.testing.assert_array_equal(verdicts(means + noise * NOISE[: len(means)]), means < 0)
+    expected = (means < 0) & (np.roll(means, 1) < 0)
+    np.testing.assert_array_equal(verdicts(means + noise * NOISE[: len(means)]), expected)
+
+
+def test_mirrored_probes_do_not_hide_a_breach_and_a_stray_reading_is_no_return():
+    probes = np.tile([-2.0, 2.0], 50) - 1.8 + 0.3 * NOISE[:100]
+    assert verdicts(np.append(probes, 5))[-2:].tolist() == [True, False]
+    assert not verdicts(np.where(np.arange(100) % 25 == 24, -30, 1 + NOISE[:100]))[10:].any()
 
 
 def test_visits_to_other_peaks_and_failed_readings_do_not_count():
@@ -124,7 +131,7 @@ def test_a_limit_that_is_switched_off_is_met():
 @pytest.mark.parametrize(("offset", "share"), [(1, 0), (-0.7, 1)])
 def test_best_is_feasible_only_where_the_noisy_constraint_is_met(offset, share):
     optimizer, feasible = still(), []
-    for noise in NOISE[:300]:
+    for noise in NOISE:
         optimizer.ask(1)
         optimizer.tell([0], constraints=[offset + noise, -np.inf])
         feasible.append(optimizer.best.feasible)

@@ -14,6 +14,7 @@ from benchmarks_jax.options import fields
 from benchmarks_jax.options.labels import labels_of, require_same_order
 
 Context = tuple[float, ...]
+_PLAIN = frozenset({float, np.float64})
 _log = logging.getLogger(__name__)
 
 
@@ -39,7 +40,12 @@ class Sensors:
         """One context as it was measured, and with its `last` finite values in place of failed ones."""
         if given is None and not self.names:
             return (), ()
-        measured = tuple(self._rows(given, 1)[0].tolist())
+        if type(given) is np.ndarray and given.ndim == 1 and given.dtype == float:
+            given = given.tolist()
+        if type(given) is list and len(given) == len(self.names) and _PLAIN.issuperset(map(type, given)):
+            measured = tuple(map(float, given))
+        else:
+            measured = tuple(self._rows(given, 1)[0].tolist())
         if all(map(math.isfinite, measured)):
             return measured, measured
         rows = _failed_as_nan(np.array([measured]))

@@ -5,9 +5,10 @@ import numpy as np
 WINDOW = 200  # readings
 _PROOF = 12  # this many in a row that meet a constraint settle it
 _NEAR = 3  # times the median distance. Further readings are visits to other peaks
+_STRAY = 5  # standard deviations from its neighbours, the most that one reading counts for
 _FEW = 8  # readings, too few to tell their own noise
 # A shift of the mean, in standard errors. A rise is believed sooner, since doubt is the cheaper mistake.
-_RISE, _FALL = 3.5, 4.5
+_RISE, _FALL = 4.0, 5.0
 
 
 def seems_feasible(offsets: np.ndarray, constraints: np.ndarray) -> bool:
@@ -25,10 +26,18 @@ def _is_met(readings: np.ndarray) -> bool:
     readings = readings[np.flatnonzero(np.isinf(readings)).max(initial=-1) + 1 :]
     readings = readings / (np.abs(readings).max() or 1)  # sums must not overflow
     noise = _noise(readings)
-    while start := _shift(readings, noise):
-        readings = readings[start:]
+    # Probes on both sides of the point pass for noise, and would hide the first reading of a breach.
+    if len(readings) > _FEW and readings[-1] > max(readings[:-1].max() + noise / 2, 0):
+        return False
+    # One stray reading is no shift, so it takes two to show a return.
+    padded = np.r_[readings[0], readings, np.inf]
+    levels = np.sort([padded[:-2], padded[1:-1], padded[2:]], axis=0)[1]
+    readings = np.clip(readings, levels - _STRAY * noise, levels + _STRAY * noise)
+    while start := _shift(levels, noise):
+        readings, levels = readings[start:], levels[start:]
         noise = _noise(readings) if len(readings) >= _FEW else noise
-    return bool((readings <= 0).all() or readings.mean() + noise / np.sqrt(len(readings)) <= 0)
+    doubt = 3 if len(readings) < _PROOF else 1  # standard errors
+    return bool(readings.mean() + doubt * noise / np.sqrt(len(readings)) <= 0)
 
 
 def _noise(readings: np.ndarray) -> float:
