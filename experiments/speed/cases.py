@@ -118,6 +118,25 @@ def ask_and_tell(algorithm: str = "peak-tracker", dimension: int = 5, cycles: in
     return 0, float(np.mean(seconds[2:])), sum(seconds[:2])
 
 
+def ask_and_tell_in_context(dimension: int = 10, contexts: int = 3, cycles: int = 2000) -> tuple:
+    """Likewise, for one noisy reading at a time of a bowl whose optimum follows the context."""
+    import dynopt_jax as dj
+
+    random, began = np.random.default_rng(0), time.perf_counter()
+    optimizer = dj.OnlineOptimizer("drift-tracker", lower=0, upper=9, dimension=dimension, context=contexts)
+    seconds, effects = [], random.normal(0, 0.5, (contexts, dimension))
+    for cycle in range(cycles):
+        context = np.sin(cycle / (50 + 17 * np.arange(contexts)))
+        began = time.perf_counter() if cycle else began
+        points = optimizer.ask(1, context=context)
+        asked = time.perf_counter()
+        values = np.sum((points - 4 - context @ effects) ** 2, axis=1) + random.normal(0, 0.1)
+        evaluated = time.perf_counter()
+        optimizer.tell(values)
+        seconds.append(asked - began + time.perf_counter() - evaluated)
+    return 0, float(np.mean(seconds[2:])), sum(seconds[:2])
+
+
 def trajectories(kept: bool) -> tuple:
     """They take 784 MB, which is what the two cases' peak memory should differ by."""
     import dynopt_jax as dj
@@ -158,6 +177,7 @@ def cases(scalar: str) -> dict:
         "dynopt summarize, 100 algorithms": lambda: summarize(100),
         "dynopt OnlineOptimizer, one ask and tell": ask_and_tell,
         "dynopt DriftTracker in 10-D, one ask and tell": lambda: ask_and_tell("drift-tracker", 10),
+        "dynopt DriftTracker in 10-D with 3 contexts, one ask and tell": ask_and_tell_in_context,
         "dynopt DriftTracker in 100-D, one ask and tell": lambda: ask_and_tell("drift-tracker", 100, 200),
         "dynopt PSO on a plant, period 1": lambda: ours("pso", "plant:budget=30000", 32, repeats=3),
         "dynopt PSO on a plant, period 1,000": lambda: ours(
