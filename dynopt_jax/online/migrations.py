@@ -19,6 +19,54 @@ _CLUSTERS: dict[str, _Source] = {
     "change.under_way": lambda old: old("responding") | old("outdated"),
 }
 
+
+def _mixed(old: Callable[[str], Any], name: str) -> np.ndarray:
+    """A field (1 + C, ..., 16) of DriftTracker's earlier filters, as their weighted mean (1 + C, ..., 1)."""
+    odds = np.exp(-old("climber.models.misfit"))
+    return np.einsum("m...f,mf->m...", old(f"climber.models.{name}"), odds / odds.sum(1, keepdims=True))[
+        ..., None
+    ]
+
+
+def _with_todays_rows(old: Callable[[str], Any], name: str) -> np.ndarray:
+    """It gains a row for the excess and loses the velocity. The last of the 12 filters has a level alone."""
+    size, field = len(old("last")), _mixed(old, name)
+    kept = np.arange(5 + 2 * size)[:, None] < np.append(np.full(11, 5 + size), 3)
+    for axis in range(1, field.ndim - 1):
+        field = np.moveaxis(np.insert(np.moveaxis(field, axis, -2), 4, 0, axis=-2) * kept, -2, axis)
+    return field
+
+
+_DRIFT_TRACKER: dict[str, _Source] = {
+    "peak.basis": "climber.frame",
+    "peak.models.means": lambda old: _with_todays_rows(old, "means"),
+    "peak.models.covariances": lambda old: _with_todays_rows(old, "covariances"),
+    "peak.models.misfit": lambda old: np.append(np.zeros(11), 35),
+    "peak.models.noise.deviation": lambda old: _mixed(old, "noise.deviation"),
+    **{
+        f"peak.models.{name}": f"climber.models.{name}"
+        for name in ("noise.readings", "noise.tick", "noise.tied", "blank")
+    },
+    "peak.shape.variance": "climber.rounding.doubt",
+    **{f"peak.shape.{name}": f"climber.rounding.{name}" for name in ("path", "by_chance")},
+    **{f"peak.{name}": f"climber.{name}" for name in ("unused", "pressure", "pairs")},
+    "peak.free": "probes.free",
+    "peak.margins": "climber.wariness",
+    "peak.latest.values": "climber.recent",
+    **dict.fromkeys(("peak.anchor", "peak.trial.start"), "climber.frame.centre"),
+    **dict.fromkeys(("peak.trial.level", "peak.trial.at_start"), lambda old: _mixed(old, "means")[0, 0, 0]),
+    "other_peaks.visits": "outposts.trips",
+    "other_peaks.challenger": "outposts.claimant",
+    "other_peaks": "outposts",
+    "outage.last_good": "rescue.refuge",
+    "outage.failures": lambda old: 2 * old("rescue.failures"),
+    "route.asked": "asked",
+    "route.reaches": lambda old: [0, 1],
+    "lead": lambda old: 0.25,
+    "counts.asked": lambda old: old("climber.models.noise.readings")[0] + old("started"),
+    **dict.fromkeys(("peak", "outage", "route", "visit", "goal", "strayed", "counts"), lambda old: 0),
+}
+
 # For each state that has changed since version 0.2: a field by which its old form is known, and the sources
 # of its new fields.
 _MOVES: dict[str, dict[str, _Source]] = {
@@ -76,7 +124,10 @@ _MOVES: dict[str, dict[str, _Source]] = {
     "agents.search.axis": dict.fromkeys(
         ("change.pending", "change.under_way", "steps"), lambda old: 0
     ),  # GILSA
+    "climber.wariness": _DRIFT_TRACKER,
 }
+# The old fields that are dropped, as far as no new one was made from them.
+_RETIRED = {"climber.wariness": ("climber", "probes", "sweep", "trip", "away")}
 
 
 def migrated(stored: Mapping[str, Any], algorithm: Algorithm, layout: Mapping[str, Any]) -> dict[str, Any]:
@@ -95,6 +146,7 @@ def migrated(stored: Mapping[str, Any], algorithm: Algorithm, layout: Mapping[st
                 read.add(root + path)
                 return stored[root + path]
 
+            read.update(path for field in _RETIRED.get(marker, ()) for path in _below(root + field, stored))
             for field, source in sources.items():
                 for path in (path for path in _below(root + field, layout) if path not in arrays):
                     rest = path.removeprefix(root + field)

@@ -22,6 +22,9 @@ MENDED = {
     ("cpso", "announced"): {101},
     ("gi-amppso", "announced"): {101},
 }
+MENDED |= {
+    ("drift-tracker", changes): set(RELEASED_PERIODS) for changes in ("hidden", "announced")
+}  # redesigned
 # The hardest period leaves just one evaluation after an answer. These are those of the default sizes.
 PERIODS = 1, 2, 3, 6, 9, 10, 11, 21, 26, 31, 41, 50, 51, 100, 101, 102, 196
 

@@ -249,8 +249,13 @@ def operate(optimizer, readings):
 
 @pytest.mark.slow
 def test_a_drift_tracker_saved_by_version_0_2_goes_on_from_the_middle_of_a_pair():
-    """It was saved after `operate(optimizer, 21)`, and then took eight more readings."""
+    """It was saved after `operate(optimizer, 21)`. The point that waited is the first that it then asked for."""
     folder = FIXTURE.parent / "version-0.2"
     loaded = dj.OnlineOptimizer.load(folder / "drift-tracker.npz")
     assert loaded.evaluations == 21
-    np.testing.assert_allclose(operate(loaded, 8), np.load(folder / "drift-tracker-next.npy"), atol=1e-6)
+    with np.load(folder / "drift-tracker.npz") as saved:
+        np.testing.assert_array_equal(loaded.best.x, saved["recommended"][:-1])
+    points = operate(loaded, 200)
+    np.testing.assert_array_equal(points[0], np.load(folder / "drift-tracker-next.npy")[0])
+    assert points.sum(axis=1).max() < 11.02  # it has not forgotten the constraint; the plant rounds to 0.01
+    np.testing.assert_allclose(loaded.best.x, 5.5, atol=0.05)

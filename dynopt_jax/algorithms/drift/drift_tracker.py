@@ -7,46 +7,64 @@ import jax.numpy as jnp
 from annotated_types import Ge, Le
 from jax import Array
 
-from dynopt_jax.algorithms.drift.climber import Climber, Pair, Probes
 from dynopt_jax.algorithms.drift.coordinates import from_percent, norm, to_percent
-from dynopt_jax.algorithms.drift.failure_recovery import FailureRecovery
-from dynopt_jax.algorithms.drift.other_peaks import OtherPeaks, Visit
-from dynopt_jax.algorithms.drift.step_limit import ProbeWalk, apart, limit_steps
-from dynopt_jax.algorithms.drift.trust_region import TrustLimits
+from dynopt_jax.algorithms.drift.tracker import learning, moving
+from dynopt_jax.algorithms.drift.tracker.observing import observed
+from dynopt_jax.algorithms.drift.tracker.other_peaks import OtherPeaks, Visit
+from dynopt_jax.algorithms.drift.tracker.outage import Outage
+from dynopt_jax.algorithms.drift.tracker.peak import Peak
+from dynopt_jax.algorithms.drift.tracker.route import PROBES, SEARCH, VISIT, Arrivals, Route
+from dynopt_jax.algorithms.drift.tracker.trust_region import TrustLimits
 from dynopt_jax.core import scoring, trees
-from dynopt_jax.core.contracts import Algorithm, Batch, Feedback, Space
-from dynopt_jax.parts import Share
+from dynopt_jax.core.contracts import Batch, Feedback, Space
+from dynopt_jax.parts import ContextualAlgorithm, Log, ObservingAlgorithm, Share
+
+_SEARCH_REACH = 100.0  # radii, up to which the constraints' models learn from a search
+_STRAY_ZOOM = 0.25  # a logarithm, for each reading that the plant took far from where it was asked to
+_REFIT_GROWTH, _REFIT_AFTER = (
+    0.2,
+    100,
+)  # a log is fitted again when it has grown by this share, or so many rows
+
+
+class Counts(NamedTuple):
+    """Of readings."""
+
+    asked: Array
+    logged: Array  # since the last that was asked for
+    fitted: Array  # of those, when the log was last fitted
 
 
 class State(NamedTuple):
     """Places are in percent of the box, from its lower corner. Checkpoints store the fields' names."""
 
     space: Space
-    climber: Climber
-    outposts: OtherPeaks  # those that exploration watches
-    rescue: FailureRecovery  # from failed readings
+    peak: Peak
+    other_peaks: OtherPeaks  # those that exploration watches
+    outage: Outage
+    route: Route
+    visit: Visit  # the route's, to another peak; in a search its targets are the offset from the centre
     last: Array  # (D,), the latest place that was evaluated
-    asked: Array  # (2, D)
-    probes: Probes
-    sweep: ProbeWalk  # to probes that are beyond `max_step`
-    trip: Visit  # to another peak
-    away: Array  # this pair belongs to the visit
-    returning: Array  # `max_step` has not let it back from a visit yet
+    goal: Array  # (D,), for the centre, if the plant has `strayed`
+    strayed: Array  # it ran far from where it was asked to
+    returning: Array  # `max_step` has not let it back to the centre yet
     credit: Array  # the pairs that exploration is owed
-    started: Array
+    lead: Array  # the time from the first reading of the batch to the `ask`'s estimate, in pairs
+    counts: Counts
     jumped: Array
 
 
-class DriftTracker(Algorithm):
+class DriftTracker(ContextualAlgorithm, ObservingAlgorithm):
     """DriftTracker: for a plant that drifts all the time, is read with noise, and runs at every point.
 
     It follows one peak with a local model, in coordinates u that it learns to make the peak round:
 
-        reading(u, t) = level(t) + (gradient + velocity t) . u + curvature |u|^2 / 2
+        reading(u, t, c) = level(t, c) + gradient(t, c) . u + curvature |u|^2 / 2
 
-    Sixteen Kalman filters fit this, each expecting another speed of drift, and are weighted by how well they
-    have predicted. A batch is a mirrored pair of probes, as short as the model's variance allows. A Newton
-    step follows. Each constraint has a model too, and points keep three deviations from its limit. The
+    Here t is the time, and c the context, if there is one. Twelve Kalman filters fit this, each with another
+    idea of the drift, of the context's effect and of the plant's lag. They are weighted by how well they have
+    predicted. Probes come in mirrored pairs, as short as the model's variance allows, and each `ask` takes a
+    Newton step. Each constraint has a model too, and points keep three deviations from its limit. The
     recommended point is the model's optimum. docs/plants.md has the rules.
 
     It is this project's own design. It is told nothing of the noise or the drift, and the scale and offset of
@@ -69,110 +87,195 @@ class DriftTracker(Algorithm):
 
     def init(self, key: Array, space: Space) -> State:
         place = to_percent(space, space.sample_start(key) if space.x0 is None else space.x0)
-        no = jnp.asarray(False)
-        pair = jnp.stack([place, place])
+        no, zero = jnp.asarray(False), jnp.zeros((), float)
         return State(
             space=space,
-            climber=Climber.at(place, self._trust(space), space),
-            outposts=OtherPeaks.none(space.dimension),
-            rescue=FailureRecovery.at(place),
+            peak=Peak.at(place, self._trust(space), space),
+            other_peaks=OtherPeaks.none(space.dimension),
+            outage=Outage.none(place),
+            route=Route.done(place),
+            visit=Visit(jnp.stack([place, place]), jnp.int32(-1)),
             last=place,
-            asked=pair,
-            probes=Probes(pair, place),
-            sweep=ProbeWalk(pair, jnp.int32(0)),
-            trip=Visit(pair, jnp.int32(-1)),
-            away=no,
+            goal=place,
+            strayed=no,
             returning=no,
-            credit=jnp.zeros((), float),
-            started=no,
+            credit=zero,
+            lead=zero,
+            counts=Counts(zero, zero, zero),
             jumped=no,
         )
 
+    def with_context(self, state: State, context: Array, elapsed: Array) -> State:
+        return state._replace(peak=state.peak.with_context(context, elapsed, state.space))
+
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
-        space, (probe_key, visit_key, recovery_key) = state.space, jax.random.split(key, 3)
-        probes, climber = state.climber.probe(probe_key, space)
-        due = (state.credit >= 1) | ((state.outposts.claimant >= 0) & (state.credit > -3))
-        leaving = due & ~state.away & ~state.rescue.searching & (climber.pairs > 0)
-        visit = trees.apply_if(leaving, lambda _: state.outposts.plan(visit_key), state.trip)
-        away = leaving | state.away
-        targets, walk, far = climber.frame.place(probes.points), state.sweep, visit.targets
-        if self.max_step is not None:
-            centre = climber.frame.centre
-            targets, walk = walk.targets(state.last, centre, targets, self.max_step)
-            far = jnp.where(apart(state.last, far[0]) > 0.99 * self.max_step, far[:1], far)
-        targets = jnp.where(away, far, targets)
-        targets = state.rescue.targets(recovery_key, targets)
-        targets = trees.where(~state.started & (jnp.arange(2) == 0), state.last[None], targets)
-        targets = jnp.clip(targets, 0, 100) if space.bounded else targets
-        asked = limit_steps(state.last, targets, self.max_step)
-        unused = jnp.where(away | (state.sweep.legs > 0), state.climber.unused, climber.unused)
-        climber = climber._replace(unused=unused)
-        state = state._replace(climber=climber, asked=asked, probes=probes, sweep=walk, trip=visit, away=away)
-        return Batch.of(from_percent(space, asked)), state
+        space, trust, outage = state.space, self._trust(state.space), state.outage
+        probe_key, visit_key = jax.random.split(key)
+        is_new, clock = state.route.is_done, state.peak.clock
+        peak = moving.reshaped(
+            state.peak, state.route.arrivals, is_new & (state.route.kind == PROBES), trust, space
+        )
+        peak, move = moving.followed(peak, space)
+        goal = jnp.where(
+            state.strayed, state.goal, jnp.where(outage.is_going_back, outage.last_good, peak.basis.centre)
+        )
+        has_goal = state.strayed | outage.is_going_back | outage.is_searching
+        peak, step = moving.decided(peak, move, goal, has_goal, trust, space)
+        peak = moving.moved(peak, move, step._replace(excess=jnp.where(is_new, step.excess, jnp.nan)), space)
+
+        state = self._planned(visit_key, state._replace(peak=peak))
+        kind, centre = state.route.kind, peak.basis.centre
+        probes, peak = trees.where(
+            is_new & (kind == PROBES), peak.with_new_pair(probe_key, space), peak
+        ).probes(space)
+
+        def search(_: Array) -> Array:
+            return jnp.stack(
+                [centre, peak.safely_towards(_in_box(centre + state.visit.targets[1], space), space)]
+            )
+
+        waypoints = trees.apply_if(
+            kind == SEARCH, search, jnp.where(kind == VISIT, state.visit.targets, probes)
+        )
+        is_first = (state.counts.asked == 0) & ((space.x0 is not None) | (state.counts.logged == 0))
+        waypoints = trees.where(is_first & (jnp.arange(2) == 0), state.last[None], _in_box(waypoints, space))
+        route = state.route.followed(state.last, waypoints, self.max_step, state.returning | (kind != PROBES))
+        lead = jnp.where((clock.readings == 2) & ~clock.is_known, 0.25, 0)
+        return Batch.of(from_percent(space, route.asked)), state._replace(peak=peak, route=route, lead=lead)
+
+    def _planned(self, key: Array, state: State) -> State:
+        """With a new route, if the last is done."""
+        outage, is_new = state.outage, state.route.is_done
+        is_due = (state.credit >= 1) | ((state.other_peaks.challenger >= 0) & (state.credit > -3))
+        may_leave = (outage.failures == 0) & (state.peak.pairs > 0) & ~jnp.any(state.peak.is_breached)
+        kind = jnp.where(outage.is_searching, SEARCH, jnp.where(is_due & may_leave, VISIT, PROBES))
+
+        def plan(_: Visit) -> Visit:
+            search = Visit(trees.repeat(outage.search(key), 2), state.visit.row)
+            return trees.where(outage.is_searching, search, state.other_peaks.plan(key))
+
+        begun = state.route._replace(kind=kind.astype(jnp.int32), reached=jnp.int32(0), walked=jnp.int32(0))
+        return state._replace(
+            route=trees.where(is_new, begun, state.route),
+            visit=trees.apply_if(is_new & (kind != PROBES), plan, state.visit),
+            outage=outage._replace(searches=outage.searches + (is_new & outage.is_searching)),
+        )
 
     def tell(self, state: State, feedback: Feedback) -> State:
-        space, usable, evaluated = state.space, jnp.isfinite(feedback.score), feedback.evaluated
+        space, trust, route, evaluated = (
+            state.space,
+            self._trust(state.space),
+            state.route,
+            feedback.evaluated,
+        )
         # A fixed coordinate is probed like any other, and turns out to have no effect.
-        places = state.asked + space.percent(feedback.points - from_percent(space, state.asked))
-        readings = jnp.concatenate([feedback.value[:, None], feedback.constraints], axis=1)
-        readings = scoring.limited(readings)
-        points = state.climber.frame.locate(places)
-        returning = state.returning & ~state.away & (jnp.max(norm(points)) > 2)
-        tracking = ~state.away & ~returning
-        walked = (self.max_step is not None) & (points[0] @ points[1] > 0)
-        learnable = usable & tracking & ~state.rescue.searching
-        pair = Pair(points, readings, learnable, walked, _lost_to_quantization(state, feedback))
-        climber, jumped = state.climber.learn(pair, state.probes.free, self._trust(space), space)
+        places = route.asked + space.percent(feedback.points - from_percent(space, route.asked))
+        values, basis, count = learning.values_of(feedback), state.peak.basis, jnp.sum(evaluated, dtype=float)
+        is_near = norm(basis.locate(places)) <= learning.FAR
 
-        arrived = state.away & (apart(state.asked[0], state.trip.targets[0]) < 1e-3)
-        unvisited = state.outposts, jnp.asarray(False)
-        peaks, won = trees.apply_if(
-            arrived & evaluated[0], lambda _: _visited(state, places, feedback), unvisited
+        is_wide = (route.kind == SEARCH) & (jnp.arange(values.shape[1]) > 0)
+        reach = jnp.where(evaluated[:, None], jnp.where(is_wide, _SEARCH_REACH, learning.FAR)[None], -1)
+        readings = learning.Reading(
+            places - basis.centre[None], values, state.lead * jnp.asarray([-1, 1], float), reach
+        )
+        peak, jumped = learning.learn(
+            state.peak, readings, jnp.where(evaluated[1], 2, evaluated[0]), trust, space
         )
 
-        recovery, found = state.rescue.learn(places, usable, evaluated & tracking)
-        recovery = trees.where(won, FailureRecovery.at(places[0]), recovery)
-        centre = jnp.where(recovery.failures > 0, recovery.refuge, climber.frame.centre)
-        climber = climber._replace(frame=climber.frame._replace(centre=centre))
-        restart = won | found | climber.diverged
-        climber = trees.apply_if(
-            restart, lambda _: Climber.at(recovery.refuge, self._trust(space), space), climber
+        belief = state.peak.beliefs(space)[0]
+        lags = jnp.where(scoring.is_feasible(feedback.score), feedback.score - belief.level, jnp.inf)
+        route = route.after(evaluated, Arrivals(route.asked, places, feedback.points, lags))
+        has_visited = (route.kind == VISIT) & route.is_done
+        other_peaks, won = trees.apply_if(
+            has_visited,
+            lambda _: state.other_peaks.visited(
+                state.visit.row, route.arrivals.places, route.arrivals.lags, basis.centre, belief.noise
+            ),
+            (state.other_peaks, jnp.asarray(False)),
         )
-        return state._replace(
-            climber=climber,
-            outposts=peaks,
-            rescue=recovery,
-            last=jnp.where(evaluated[1], places[1], jnp.where(evaluated[0], places[0], state.last)),
-            away=state.away & ~arrived,
-            returning=(returning | arrived) & ~won,
-            credit=jnp.minimum(state.credit + self.exploration - ~tracking, 2),
-            started=state.started | evaluated[0],
+
+        outage, found = state.outage, jnp.asarray(False)
+        is_whole, is_centre = jnp.isfinite(feedback.score), (route.kind == SEARCH) & (route.reaches == 0)
+        lacks_limit = jnp.isfinite(values[:, 0]) & jnp.any(
+            (values[:, 1:] == jnp.inf) & (peak.readings[None, 1:] > 0), axis=1
+        )
+        for slot in range(2):
+            after = outage.after(
+                places[slot], is_whole[slot], is_near[slot], lacks_limit[slot], is_centre[slot]
+            )
+            outage, found = trees.where(evaluated[slot] & ~found, after, (outage, found))
+        is_over = (outage.is_searching != state.outage.is_searching) | (
+            outage.is_elsewhere != state.outage.is_elsewhere
+        )
+
+        # A plant that runs far from where it was asked to gets a longer basis, and one that comes to it.
+        is_away = (route.kind != PROBES) | (state.returning & ~is_near)
+        strays = evaluated & is_whole & ~is_near & ~is_away
+        peak = peak._replace(
+            clock=peak.clock._replace(readings=peak.clock.readings + count),
+            growth=peak.growth + _STRAY_ZOOM * jnp.sum(strays),
+        )
+        last = jnp.where(evaluated[1], places[1], jnp.where(evaluated[0], places[0], state.last))
+        state = state._replace(
+            peak=peak,
+            other_peaks=other_peaks,
+            outage=outage,
+            route=route.abandoned(jumped | is_over),
+            last=last,
+            goal=(last + basis.centre) / 2,
+            strayed=jnp.any(strays) & jnp.all(strays == evaluated),
+            returning=jnp.where(
+                count > 0, jnp.all(is_away | ~evaluated) | (route.kind != PROBES), state.returning
+            ),
+            credit=jnp.minimum(
+                state.credit
+                + (self.exploration * count - jnp.sum(is_away & evaluated & (outage.failures == 0))) / 2,
+                2,
+            ),
+            counts=trees.where(
+                count > 0, Counts(state.counts.asked + count, 0 * count, 0 * count), state.counts
+            ),
             jumped=jumped | feedback.changed,
         )
+        place = jnp.where(won, route.arrivals.places[0], outage.last_good)
+        return trees.apply_if(won | found | peak.diverged, lambda old: self._restarted(old, place), state)
+
+    def _restarted(self, state: State, place: Array) -> State:
+        peak = Peak.at(place, self._trust(state.space), state.space)
+        return state._replace(
+            peak=peak, outage=Outage.none(place), route=Route.done(place), returning=jnp.asarray(True)
+        )
+
+    def observe(self, state: State, log: Log) -> State:
+        space, (asked, logged, fitted) = state.space, state.counts
+        logged += jnp.sum(log.new)
+        is_enough = jnp.sum(jnp.isfinite(log.feedback.value)) >= 2 * (space.dimension + space.context) + 4
+        has_grown = logged - fitted >= jnp.minimum(_REFIT_GROWTH * fitted, _REFIT_AFTER)
+        afresh = is_enough & has_grown & (logged >= jnp.minimum(asked, len(log.new)))
+        peak = observed(state.peak, log, afresh, self._trust(space), space)
+        is_unplaced = (asked == 0) & (space.x0 is None)
+        state = state._replace(
+            peak=peak,
+            outage=trees.where(afresh, Outage.none(peak.basis.centre), state.outage),
+            route=state.route.abandoned(jnp.asarray(True)),
+            last=jnp.where(is_unplaced, to_percent(space, log.feedback.points[-1]), state.last),
+            returning=state.returning | afresh,
+            counts=Counts(asked, logged, jnp.where(afresh, logged, fitted)),
+        )
+        return trees.apply_if(peak.diverged, lambda old: self._restarted(old, state.last), state)
 
     def recommended_point(self, state: State) -> Array:
-        return from_percent(state.space, state.climber.frame.centre)
+        return from_percent(state.space, state.peak.basis.centre)
 
     def noticed_change(self, state: State) -> Array:
         return state.jumped
 
     def _expected_value(self, state: State) -> Array:
-        return jnp.where(state.climber.models.blank[0], jnp.nan, state.climber.belief().level)
+        return jnp.where(state.peak.models.blank[0], jnp.nan, state.peak.beliefs(state.space)[0].level)
 
     def _trust(self, space: Space) -> TrustLimits:
         return TrustLimits.of(space.dimension, self.max_step)
 
 
-def _lost_to_quantization(state: State, feedback: Feedback) -> Array:
-    """Whether the plant has quantized away much of the difference between the two points."""
-    span, inverse = state.asked[0] - state.asked[1], state.climber.frame.inverse
-    same = (feedback.points[0] == feedback.points[1]) & (state.space.unit > 0)
-    return norm(inverse @ jnp.where(same, span, 0)) > norm(inverse @ span) / 2
-
-
-def _visited(state: State, places: Array, feedback: Feedback) -> tuple[OtherPeaks, Array]:
-    """The other peaks after a visit, and whether the tracker is to move there."""
-    belief, centre, row = state.climber.belief(), state.climber.frame.centre, state.trip.row
-    lags = jnp.where(scoring.is_feasible(feedback.score), feedback.score - belief.level, jnp.inf)
-    peaks, won = state.outposts.learn(row, places, lags, centre, belief.noise)
-    return trees.where(won, peaks.exchanged(jnp.maximum(row, 0), centre), peaks), won
+def _in_box(places: Array, space: Space) -> Array:
+    return jnp.clip(places, 0, 100) if space.bounded else places

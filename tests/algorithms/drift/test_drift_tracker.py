@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize
 
 import dynopt_jax as dj
-from dynopt_jax.algorithms.drift.limits import Limits
-from dynopt_jax.algorithms.drift.model import Model
+from dynopt_jax.algorithms.drift.tracker.limits import Limits
+from dynopt_jax.algorithms.drift.model.filters import Model
 from tests.helpers import quick_jit
 
 pytestmark = pytest.mark.slow

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from benchmarks_jax.shared.sharding import varying
-from dynopt_jax.algorithms.drift.coordinates import Basis, norm
-from dynopt_jax.algorithms.drift.model import Belief
+from dynopt_jax.algorithms.drift.coordinates import norm
+from dynopt_jax.algorithms.drift.model.filters import Belief
+from dynopt_jax.algorithms.drift.tracker.basis import Basis
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 
@@ -18,6 +20,7 @@ _CLEARANCE = 0.05  # radii
 _MOST_VIOLATION = 8.0  # radii: the most by which a constraint is taken to be broken
 _FLAT = 0.4  # radians
 _ITERATIONS = 30
+_SHARES = 0.7 ** np.arange(32)  # of the way to a distant point
 
 
 class Limits(NamedTuple):
@@ -82,3 +85,14 @@ class Limits(NamedTuple):
         outside = jnp.any((heights < self.lowest[None]) | (heights > self._ceilings(points)))
         # The second round allows for the bends, and mends what the first leaves in a sharp corner.
         return trees.apply_if(outside, lambda start: jax.lax.fori_loop(0, 2, project, start), points)
+
+
+def safe_share(point: Array, constraints: Belief, extra_margin: Array) -> Array:
+    """How much of the way to a distant `point` (D,) surely keeps to the constraints, or is no worse than 0."""
+    shares, noise = jnp.asarray(_SHARES, float)[:, None], constraints.noise
+    bend = jnp.maximum(constraints.curvature / noise + _MARGIN * jnp.sqrt(constraints.curvature_variance), 0)
+    slope = constraints.gradient @ point / noise
+    slope += _MARGIN * jnp.sqrt(jnp.abs(constraints.gradient_variance @ point @ point))
+    room = -constraints.level / noise - _MARGIN * jnp.sqrt(1 + constraints.level_variance) - extra_margin
+    rises = shares * slope[None] + shares**2 * (point @ point) / 2 * bend[None]
+    return jnp.max(jnp.where(jnp.all(rises <= jnp.maximum(room, 0)[None], axis=1), shares[:, 0], 0))

@@ -31,8 +31,8 @@ class OtherPeaks(NamedTuple):
     steps: Array  # (P,)
     ages: Array  # (P,), the visits elsewhere since its last
     spread: Array  # the usual lag of a random point
-    trips: Array  # the visits so far
-    claimant: Array  # the row that takes over if it beats the tracked peak a second time; or -1
+    visits: Array  # the visits so far
+    challenger: Array  # the row that takes over if it beats the tracked peak a second time; or -1
 
     @classmethod
     def none(cls, dimension: int) -> "OtherPeaks":
@@ -42,20 +42,26 @@ class OtherPeaks(NamedTuple):
     def plan(self, key: Array) -> Visit:
         chance_key, scout_key, step_key = jax.random.split(key, 3)
         promise = self.lags - self.spread * (_STEP_GAIN * self.steps / _FIRST_STEP + _AGE_GAIN * self.ages)
-        row = jnp.where(self.claimant >= 0, self.claimant, jnp.argmin(promise).astype(jnp.int32))
+        row = jnp.where(self.challenger >= 0, self.challenger, jnp.argmin(promise).astype(jnp.int32))
         place, step, lag = trees.take((self.places, self.steps, self.lags), row)
-        share = jnp.maximum(_SCOUTING, 8 / (self.trips + 8))
-        scouting = jnp.isinf(lag) | ((self.claimant < 0) & (jax.random.uniform(chance_key) < share))
+        share = jnp.maximum(_SCOUTING, 8 / (self.visits + 8))
+        scouting = jnp.isinf(lag) | ((self.challenger < 0) & (jax.random.uniform(chance_key) < share))
         pair = jnp.stack([place, jnp.clip(place + step * normal(step_key, place.shape), 0, 100)])
         scouts = Visit(100 * jax.random.uniform(scout_key, pair.shape), jnp.int32(-1))
         return trees.where(scouting, scouts, Visit(pair, row))
 
-    def learn(
+    def visited(
         self, row: Array, places: Array, lags: Array, centre: Array, noise: Array
     ) -> tuple["OtherPeaks", Array]:
-        """After a visit with these `lags` (2,), and whether its peak beats that at the `centre` (D,)."""
+        """After a visit with these `lags` (2,), and whether the tracker is to leave the `centre` (D,) for it."""
+        peaks, won = self._learnt(row, places, lags, centre, noise)
+        return trees.where(won, peaks._exchanged(jnp.maximum(row, 0), centre), peaks), won
+
+    def _learnt(
+        self, row: Array, places: Array, lags: Array, centre: Array, noise: Array
+    ) -> tuple["OtherPeaks", Array]:
         scouted, rows = row < 0, jnp.arange(_ROWS, dtype=jnp.int32)
-        won = (row >= 0) & (row == self.claimant) & (lags[0] < -noise)
+        won = (row >= 0) & (row == self.challenger) & (lags[0] < -noise)
         improved = (lags[1] < lags[0]) & ~won
         place, lag = trees.where(improved, (places[1], lags[1]), (places[0], lags[0]))
         row = jnp.where(scouted, jnp.argmax(self.lags).astype(jnp.int32), row)
@@ -72,15 +78,15 @@ class OtherPeaks(NamedTuple):
         old = (self.places, known, self.steps, self.ages + 1)
         new = (place[None], lag[None], step[None], 0 * step[None])
         typical = jnp.minimum(jnp.abs(lags[0]), jnp.where(self.spread > 0, 3 * self.spread, jnp.inf))
-        spread = self.spread + jnp.maximum(0.1, 1 / (self.trips + 1)) * (typical - self.spread)
+        spread = self.spread + jnp.maximum(0.1, 1 / (self.visits + 1)) * (typical - self.spread)
         return OtherPeaks(
             *trees.where((rows == row) & kept, new, old),
             spread=jnp.where(scouted & jnp.isfinite(lags[0]), spread, self.spread),
-            trips=self.trips + 1,
-            claimant=jnp.where(kept & ~won & (lag < -2 * noise), row, -1),
+            visits=self.visits + 1,
+            challenger=jnp.where(kept & ~won & (lag < -2 * noise), row, -1),
         ), won
 
-    def exchanged(self, row: Array, centre: Array) -> "OtherPeaks":
+    def _exchanged(self, row: Array, centre: Array) -> "OtherPeaks":
         """The tracker has moved to the peak in this `row`, which now holds its old `centre` (D,)."""
         here, lag = jnp.arange(_ROWS) == row, trees.take(self.lags, row)
         places = trees.where(here, centre[None], self.places)

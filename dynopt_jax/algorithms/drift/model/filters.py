@@ -1,0 +1,342 @@
+"""A drifting paraboloid, fitted by a bank of Kalman filters that differ in what they expect of the plant.
+
+    reading = level + slope t + bend t^2 / 2 + a . f + (gradient + velocity t + B f) . u + curvature |u|^2 / 2
+
+A point u is in the coordinates of the `Basis`, in which the peak is round. The time t is in pairs of readings,
+and f is the change of the context's features; both count from the last `ask`. The *excess* is added to the
+curvature along the present pair of probes. Covariances are in units of the noise's variance, so the scale of
+the values plays no part.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dynopt_jax.algorithms.drift.model.bank import BEND, CURVATURE, HEAD, LEVEL, SLOPE, Bank
+from dynopt_jax.algorithms.drift.model.clock import Interval
+from dynopt_jax.algorithms.drift.model.context import Rescaling
+from dynopt_jax.algorithms.drift.model.lag import Lag
+from dynopt_jax.algorithms.drift.model.noise import LevelDrift, Noise, positive
+from dynopt_jax.core import trees
+
+_ROUND_DRIFT = 0.88  # the share of the drift that is taken to be round in the box, and not in the basis
+_CURVATURE_DRIFT, _CURVATURE_ZOOM, _CURVATURE_STEP = 8e-5, 0.23, 6.5e-4  # few peaks are exactly quadratic
+_LEAST_SIGNAL = 0.17  # a curvature drifts as if it were so many deviations larger
+_BEND_DRIFT = 2.1
+_UNKNOWN, _UNKNOWN_VELOCITY, _WIDEST = 35.0, 0.012, 1e4  # variances
+_JUMPED_CURVATURE, _JUMPED_GRADIENT = (
+    (0.23, 1.0),
+    (6.4, 10.0),
+)  # variances, per squared curvature and at least
+_FLAT_CURVATURE, _FLAT_GRADIENT = 0.03, 0.04  # the variances that the filter without them states
+_UNKNOWN_LEVEL_WEIGHT, _UNKNOWN_GRADIENT_WEIGHT = 360.0, 1.9
+_LEVEL_WEIGHT_DRIFT, _LEVEL_WEIGHT_WALK, _LEVEL_WEIGHT_STEP = 3.5e-3, 1.7e-3, 0.08
+_GRADIENT_WEIGHT_DRIFT, _UNEXPLAINED = 0.022, 0.003
+_MEMORY = 10.0  # times D + 4: the readings by which the filters are judged
+LARGEST_MISFIT = 35.0  # so that a filter can come back
+_SURPRISE, _MOST_INFLATION = 2.5, 3.3
+
+
+class Belief(NamedTuple):
+    """The filters' weighted estimate."""
+
+    level: Array
+    slope: Array
+    gradient: Array  # (D,)
+    curvature: Array
+    noise: Array  # a standard deviation, which is the unit of the three below
+    level_variance: Array
+    gradient_variance: Array  # (D, D)
+    curvature_variance: Array
+
+
+class Forecast(NamedTuple):
+    """How a reading differs from what was expected."""
+
+    leverage: Array  # (N, F), the covariances of the state with the reading
+    variances: Array  # (F,), of the reading
+    errors: Array  # (F,)
+    error: Array  # their weighted mean
+    surprise: Array  # its size, in the deviations that were expected of it
+
+
+class Move(NamedTuple):
+    """What changes between two asks."""
+
+    interval: Interval
+    features: Array  # (M,), the change of the context's
+    shares: Array  # (M',), of the steps, that the centre will repeat when a feature changes by 1
+    steps: Array  # (D, F), of the centre. For a filter that heeds the context, beyond what that calls for
+
+
+class Model(NamedTuple):
+    means: Array  # (N, F), with the rows of the `Bank`
+    covariances: Array  # (N, N, F)
+    noise: Noise
+    level_drift: LevelDrift
+    lag: Lag
+    misfit: Array  # (F,), the fading sum of negative log likelihoods
+    error: Array  # of the last reading
+    surprise: Array  # likewise
+    blank: Array  # it has read nothing since it started, so the next reading is its level
+
+    @classmethod
+    def unknown(cls, bank: Bank) -> "Model":
+        count, zero = len(bank.sloped), jnp.zeros((), float)
+        means, covariances = (
+            jnp.zeros((bank.rows, count), float),
+            jnp.zeros((bank.rows, bank.rows, count), float),
+        )
+        parts = Noise.unknown(count), LevelDrift.first(count), Lag.none(bank.dimension, count)
+        return cls(means, covariances, *parts, means[0], zero, zero, zero > 0).restarted(bank, zero, zero)
+
+    @property
+    def weights(self) -> Array:
+        odds = jnp.exp(-self.misfit)
+        return odds / jnp.sum(odds)
+
+    def restarted(self, bank: Bank, curvature: Array, noise: Array) -> "Model":
+        """It keeps the level's trend, the context's effect, and its noise if that is above `noise`.
+
+        A `curvature` of 0 is unknown. With any other, the peak is taken to be a few radii away.
+        """
+        deviation = jnp.maximum(self.noise.deviation, noise)
+        ones, signal = jnp.ones_like(deviation), jnp.minimum(curvature / positive(deviation), 100) ** 2
+        of_curvature, of_gradient = (
+            bank.sloped * jnp.where(curvature > 0, share * signal / size + least, _UNKNOWN)
+            for (share, least), size in ((_JUMPED_CURVATURE, 1), (_JUMPED_GRADIENT, bank.dimension))
+        )
+        head = jnp.stack([_WIDEST * ones, 0.1 * ones, 1e-3 * ones, of_curvature, 0 * ones])
+        of_velocity = (bank.velocity_drift > 0) * ones * _UNKNOWN_VELOCITY / bank.dimension
+        variances = bank.join(head, of_gradient, of_velocity, *_prior_of_weights(bank))
+        rows = np.arange(bank.rows)[:, None]
+        weights, trend = rows >= bank.local, (rows == SLOPE) | (rows == BEND)
+        return self._replace(
+            means=jnp.where(weights | trend, self.means, (rows == CURVATURE) * curvature * bank.sloped[None]),
+            covariances=jnp.where(weights[None] & weights[:, None], self.covariances, 0)
+            + _diagonal(variances),
+            noise=self.noise._replace(deviation=deviation),
+            surprise=0 * self.surprise,
+            blank=jnp.asarray(True),
+        )
+
+    def belief(self, bank: Bank) -> Belief:
+        weights, part = self.weights, slice(HEAD, HEAD + bank.dimension)
+        mean, noise = self.means[: part.stop] @ weights, positive(self.noise.deviation @ weights)
+        scaled = weights * jnp.minimum(self.noise.deviation / noise, 1e6) ** 2
+        variance, flat = self.covariances[: part.stop, : part.stop] @ scaled, (1 - bank.sloped) @ scaled
+        return Belief(
+            level=mean[LEVEL],
+            slope=mean[SLOPE],
+            gradient=mean[part],
+            curvature=mean[CURVATURE],
+            noise=noise,
+            level_variance=jnp.abs(variance[LEVEL, LEVEL]),
+            gradient_variance=variance[part, part] + _FLAT_GRADIENT * flat * jnp.eye(bank.dimension),
+            curvature_variance=jnp.abs(variance[CURVATURE, CURVATURE]) + _FLAT_CURVATURE * flat,
+        )
+
+    def forecast(self, points: Array, time: Array, value: Array) -> Forecast:
+        """Of a reading that shows a point (D, F) to each filter."""
+        ones, square = jnp.ones_like(points[0]), jnp.sum(points**2, axis=0) / 2
+        head = jnp.stack([ones, time * ones, time**2 / 2 * ones, square, square])
+        design = jnp.concatenate([head, points, time * points])
+        leverage = jnp.sum(design[:, None] * self.covariances[: len(design)], axis=0)
+        variances = 1 + jnp.abs(jnp.sum(design * leverage[: len(design)], axis=0))
+        errors = jnp.where(self.blank, 0, value - jnp.sum(design * self.means[: len(design)], axis=0))
+        weights = self.weights
+        deviation = positive(self.noise.deviation @ weights) * jnp.sqrt(variances @ weights)
+        surprise = jnp.minimum(jnp.abs(errors @ weights) / deviation, 1e6)
+        return Forecast(leverage, variances, errors, errors @ weights, surprise)
+
+    def learn(
+        self, bank: Bank, forecast: Forecast, value: Array, usable: Array, is_elsewhere: Array
+    ) -> "Model":
+        """Take in a reading, if it is `usable`. It `is_elsewhere` if the one before was at another point."""
+        # One reading that is far off is wild. Two are a sign that the model is worse than it thinks.
+        inflation = jnp.clip(jnp.minimum(forecast.surprise, self.surprise) / _SURPRISE, 1, _MOST_INFLATION)
+        noise = self.noise.allowing_for(value, is_elsewhere)
+        noise = noise._replace(deviation=inflation * noise.deviation)
+        is_level = (np.arange(bank.rows) == LEVEL)[:, None]
+        means = jnp.where(is_level & self.blank, value, self.means)
+        noise, errors, weight, misfit = noise.learn(
+            forecast.errors / jnp.sqrt(forecast.variances), means[LEVEL]
+        )
+        misfit += jnp.log(forecast.variances) / 2 + (1 - 1 / (_MEMORY * (bank.dimension + 4))) * self.misfit
+        gain, leverage = jnp.where(usable, weight / forecast.variances, 0), forecast.leverage
+        learnt = self._replace(
+            means=means + leverage * (gain * forecast.errors)[None],
+            noise=noise,
+            level_drift=self.level_drift.learn(errors),
+            lag=self.lag.learn(self.weights),
+            misfit=jnp.minimum(misfit - jnp.min(misfit), LARGEST_MISFIT),
+            error=forecast.error,
+            surprise=forecast.surprise / inflation,
+            blank=jnp.asarray(False),
+        )
+        walk = jnp.where(is_level[None] & is_level[:, None], self.level_drift.variances[0][None, None] / 2, 0)
+        covariances = self.covariances - leverage[:, None] * leverage[None] * gain[None, None] + usable * walk
+        return trees.where(usable, learnt, self)._replace(covariances=covariances)
+
+    def shifted(self, forecast: Forecast, share: Array) -> tuple["Model", Forecast]:
+        """With this `share` of a reading's error taken for a step of the level."""
+        step = (np.arange(len(self.means)) == LEVEL)[:, None] * share * forecast.errors[None]
+        errors, error, surprise = (part * (1 - share) for part in forecast[2:])
+        return self._replace(means=self.means + step), forecast._replace(
+            errors=errors, error=error, surprise=surprise
+        )
+
+    def stretched(self, bank: Bank, direction: Array, factor: Array, zoom: Array) -> "Model":
+        """After the basis was stretched to make the peak rounder. The optimum's velocity stays as it was."""
+        head, gradient, velocity, *weights = bank.split(self.means)
+        gradient += (factor - 1) * direction[:, None] * (direction @ gradient)[None]
+        velocity += (1 / factor - 1) * direction[:, None] * (direction @ velocity)[None]
+        return self._replace(means=bank.join(head, zoom * gradient, velocity / zoom, *weights))
+
+    def rescaled(self, bank: Bank, rescaling: Rescaling) -> "Model":
+        """After the context's features were laid over another range."""
+        matrix, variance, count = *rescaling, bank.steering
+
+        def rescale(rows: Array) -> Array:
+            *local, of_level, of_gradient = bank.split(rows)
+            return bank.join(
+                *local,
+                jnp.tensordot(matrix, of_level, 1),
+                jnp.tensordot(matrix[:count, :count], of_gradient, 1),
+            )
+
+        of_gradient = _UNKNOWN_GRADIENT_WEIGHT * jnp.kron(variance[:count, :count], jnp.eye(bank.dimension))
+        added = (
+            _placed(bank, _UNKNOWN_LEVEL_WEIGHT * variance, bank.local)[..., None]
+            * bank.contextual[None, None]
+        )
+        added += (
+            _placed(bank, of_gradient, bank.rows - len(of_gradient))[..., None]
+            * (bank.contextual * bank.sloped)[None, None]
+        )
+        return self._replace(
+            means=rescale(self.means), covariances=_both_sides(rescale, self.covariances) + added
+        )
+
+    def predicted(self, bank: Bank, move: Move) -> "Model":
+        """With the means after a move, which cost much less than the covariances."""
+        return self._replace(means=_carried(bank, move, self.means))
+
+    def zoomed(self, bank: Bank, zoom: Array) -> "Model":
+        """In a basis that grew by `zoom`."""
+        scales = _scales(bank, zoom, 1)
+        return self._replace(means=scales * self.means, covariances=_scaled(self.covariances, scales))
+
+    def advanced(self, bank: Bank, move: Move, zoom: Array, metric: Array, excess: Array) -> "Model":
+        """After a move, in a basis that grew by `zoom` and has this `metric` (D, D).
+
+        Args:
+            excess: the standard deviation of the excess for a new pair of probes; NaN for the same pair.
+        """
+        scales = _scales(bank, zoom, jnp.isnan(excess))
+        means = scales * _carried(bank, move, self.means)
+        covariances = _both_sides(lambda rows: _carried(bank, move, rows), self.covariances)
+
+        pairs, time = move.interval.readings, move.interval.drifting
+        cube = jnp.maximum(time**3 - time, 0) / 3  # in a long pause, the drift of a rate adds up
+        deviation, lengths = positive(self.noise.deviation), jnp.sum(move.steps**2, axis=0)
+        signal = jnp.minimum(jnp.abs(means[CURVATURE]) / deviation + _LEAST_SIGNAL, 1e3) ** 2 * bank.sloped
+        walk, slope = self.level_drift.variances
+        bend = _BEND_DRIFT * slope * jnp.minimum(jnp.sqrt(slope), 1)
+        of_curvature = (
+            _CURVATURE_ZOOM * jnp.log(zoom) ** 2 / jnp.maximum(pairs, 0.5) + _CURVATURE_STEP * lengths
+        )
+        head = [
+            walk * jnp.maximum(time - pairs, 0) + cube * (slope + bend * time**2 / 7),
+            time * slope + cube * bend,
+            time * bend,
+            (_CURVATURE_DRIFT * time + of_curvature) * signal,
+            jnp.where(jnp.isnan(excess), 0, jnp.minimum(excess / deviation, 100) ** 2 * bank.sloped),
+        ]
+        prior, steering = bank.prior[:, None], bank.prior[: bank.steering]
+        # `_carried` leaves out what is of second order in the features.
+        of_level = time * (_LEVEL_WEIGHT_DRIFT + _LEVEL_WEIGHT_WALK * walk)
+        of_level += _LEVEL_WEIGHT_STEP * (move.shares @ move.shares) * lengths * signal
+        unexplained = (
+            _UNEXPLAINED * (move.features[: bank.steering] ** 2 @ steering) * bank.contextual * bank.sloped
+        )
+        of_gradient = _GRADIENT_WEIGHT_DRIFT * time * (steering[:, None] * bank.forgetting[None])[:, None]
+        variances = bank.join(
+            jnp.stack(head), unexplained, 0.0, prior * (bank.contextual * of_level)[None], of_gradient
+        )
+
+        metric = (_ROUND_DRIFT * metric + (1 - _ROUND_DRIFT) * jnp.eye(bank.dimension))[..., None]
+        cross = 1.4 * cube / jnp.maximum(time, 1) * bank.velocity_drift
+        blocks = [
+            [time * bank.gradient_drift + cube * bank.velocity_drift, cross],
+            [cross, time * bank.velocity_drift],
+        ]
+        drift = jnp.concatenate(
+            [jnp.concatenate([metric * each[None, None] for each in row], 1) for row in blocks]
+        )
+
+        covariances = _scaled((covariances + jnp.swapaxes(covariances, 0, 1)) / 2, scales)
+        added = _diagonal(jnp.minimum(variances, _WIDEST)) + _placed(bank, drift, HEAD)
+        return self._replace(means=means, covariances=covariances + added)
+
+
+def _carried(bank: Bank, move: Move, rows: Array) -> Array:
+    """The state's rows (N, ..., F) from the new time, context and centre."""
+    (level, slope, bend, curvature, excess), gradient, velocity, of_level, of_gradient = bank.split(rows)
+    (_, time, stretch), inner = move.interval, tuple(range(1, rows.ndim - 1))
+    steps = jnp.expand_dims(move.steps * bank.sloped[None], inner)
+    slope, bend, velocity = stretch * slope, stretch**2 * bend, stretch * velocity
+    gradient += time * velocity + jnp.tensordot(move.features[: bank.steering], of_gradient, 1)
+    rise, square = jnp.sum(steps * gradient, axis=0), jnp.sum(steps**2, axis=0) * curvature
+    level += time * slope + time**2 / 2 * bend + jnp.tensordot(move.features, of_level, 1) + rise + square / 2
+    head = jnp.stack(
+        [level, slope + time * bend + jnp.sum(steps * velocity, axis=0), bend, curvature, excess]
+    )
+    shares = jnp.expand_dims(move.shares[:, None] * bank.contextual[None], inner)
+    steered = (
+        of_level[: bank.steering]
+        + shares * (rise + square)[None]
+        + jnp.sum(steps[None] * of_gradient, axis=1)
+    )
+    of_level, turn = jnp.concatenate([steered, of_level[bank.steering :]]), steps * curvature[None]
+    return bank.join(head, gradient + turn, velocity, of_level, of_gradient + shares[:, None] * turn[None])
+
+
+def _scales(bank: Bank, zoom: Array, keeps_excess: Array | int) -> Array:
+    """Of the rows (N, 1) in a basis that grew by `zoom`."""
+    one = jnp.ones_like(zoom)
+    return bank.join(
+        jnp.stack([one, one, one, zoom**2, keeps_excess * zoom**2])[:, None], zoom, zoom, one, zoom
+    )
+
+
+def _scaled(covariances: Array, scales: Array) -> Array:
+    """What is never measured would grow ever more uncertain, until rounding spoiled the rest."""
+    variances = covariances.reshape(-1, covariances.shape[2])[:: len(covariances) + 1]
+    scales = jnp.minimum(scales, jax.lax.rsqrt(jnp.abs(variances) / _WIDEST))
+    return covariances * (scales[None] * scales[:, None])
+
+
+def _prior_of_weights(bank: Bank) -> tuple[np.ndarray, np.ndarray]:
+    prior = bank.prior[:, None] * bank.contextual[None]
+    return _UNKNOWN_LEVEL_WEIGHT * prior, _UNKNOWN_GRADIENT_WEIGHT * (prior * bank.sloped[None])[
+        : bank.steering, None
+    ]
+
+
+def _both_sides(transform: Callable[[Array], Array], covariances: Array) -> Array:
+    return transform(jnp.swapaxes(transform(covariances), 0, 1))
+
+
+def _placed(bank: Bank, block: Array, first: int) -> Array:
+    """A square block of covariances among zeros, from this row on."""
+    margins = first, bank.rows - first - len(block)
+    return jnp.pad(block, [margins, margins, *[(0, 0)] * (block.ndim - 2)])
+
+
+def _diagonal(variances: Array) -> Array:
+    return jnp.where(np.eye(len(variances), dtype=bool)[..., None], variances[None], 0)

@@ -1,0 +1,1 @@
+"""The parts of DriftTracker. docs/plants.md says how they fit together."""

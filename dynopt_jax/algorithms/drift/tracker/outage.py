@@ -1,0 +1,58 @@
+"""What the tracker does when readings fail: go back, and if that fails too, search ever wider.
+
+The search keeps returning to the centre, since it may be the sensor that has failed and not the place.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dynopt_jax.core import trees
+from dynopt_jax.parts import normal
+
+_GOING_BACK, _SEARCHING = 2, 6  # failed readings in a row
+_WIDENING, _WIDEST = 1.25, 50.0  # per search, and in percent
+_UNREAD_LIMIT = (
+    0.02  # what a reading counts for that lacks only a constraint: a search could break that unseen
+)
+
+
+class Outage(NamedTuple):
+    """Places are in percent of the box."""
+
+    last_good: Array  # (D,), the latest place with a whole reading
+    failures: Array  # since there was one near the centre
+    searches: Array  # likewise
+    is_elsewhere: Array  # the search has found `last_good`
+
+    @classmethod
+    def none(cls, place: Array) -> "Outage":
+        zero = jnp.zeros((), float)
+        return cls(place, zero, zero, jnp.asarray(False))
+
+    @property
+    def is_going_back(self) -> Array:
+        return (self.failures >= _GOING_BACK) & ~self.is_elsewhere
+
+    @property
+    def is_searching(self) -> Array:
+        return self.failures >= _SEARCHING
+
+    def search(self, key: Array) -> Array:
+        """An offset (D,) from the centre."""
+        spread = jnp.minimum(_WIDENING ** jnp.minimum(_SEARCHING / 2 + self.searches, 100), _WIDEST)
+        return spread * normal(key, self.last_good.shape)
+
+    def after(
+        self, place: Array, is_whole: Array, is_near: Array, lacks_limit: Array, is_centre: Array
+    ) -> tuple["Outage", Array]:
+        """After a reading; and whether the tracker is to start again at `last_good`."""
+        count = jnp.where(lacks_limit & (self.failures >= _GOING_BACK), _UNREAD_LIMIT, 1)
+        failed = self._replace(failures=self.failures + count * (is_near | self.is_searching))
+        found = self._replace(last_good=place, is_elsewhere=jnp.asarray(True))
+        moves = self.is_elsewhere & is_centre & ~is_whole
+        whole = trees.where(
+            is_near, Outage.none(place), trees.where(self.is_searching & ~self.is_elsewhere, found, self)
+        )
+        return trees.where(is_whole, whole, failed), moves
