@@ -1,0 +1,1 @@
+"""DriftTracker and its rivals on plants whose physics other people wrote. See `__main__.py`."""
