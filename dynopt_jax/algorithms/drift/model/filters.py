@@ -8,34 +8,28 @@ curvature along the present pair of probes. Covariances are in units of the nois
 the values plays no part.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dynopt_jax.algorithms.drift.model import motion
 from dynopt_jax.algorithms.drift.model.bank import BEND, CURVATURE, HEAD, LEVEL, SLOPE, Bank
-from dynopt_jax.algorithms.drift.model.clock import Interval
 from dynopt_jax.algorithms.drift.model.context import Rescaling
+from dynopt_jax.algorithms.drift.model.drift import gradient_drift, other_drifts
 from dynopt_jax.algorithms.drift.model.lag import Lag
+from dynopt_jax.algorithms.drift.model.motion import WIDEST, Move
 from dynopt_jax.algorithms.drift.model.noise import LevelDrift, Noise, positive
 from dynopt_jax.core import trees
 
-_ROUND_DRIFT = 0.88  # the share of the drift that is taken to be round in the box, and not in the basis
-_CURVATURE_DRIFT, _CURVATURE_ZOOM, _CURVATURE_STEP = 8e-5, 0.23, 6.5e-4  # few peaks are exactly quadratic
-_LEAST_SIGNAL = 0.17  # a curvature drifts as if it were so many deviations larger
-_BEND_DRIFT = 2.1
-_UNKNOWN, _UNKNOWN_VELOCITY, _WIDEST = 35.0, 0.012, 1e4  # variances
+_UNKNOWN, _UNKNOWN_VELOCITY = 35.0, 0.012  # variances
 _JUMPED_CURVATURE, _JUMPED_GRADIENT = (
     (0.23, 1.0),
     (6.4, 10.0),
 )  # variances, per squared curvature and at least
 _FLAT_CURVATURE, _FLAT_GRADIENT = 0.03, 0.04  # the variances that the filter without them states
 _UNKNOWN_LEVEL_WEIGHT, _UNKNOWN_GRADIENT_WEIGHT = 360.0, 1.9
-_LEVEL_WEIGHT_DRIFT, _LEVEL_WEIGHT_WALK, _LEVEL_WEIGHT_STEP = 3.5e-3, 1.7e-3, 0.08
-_GRADIENT_WEIGHT_DRIFT, _UNEXPLAINED = 0.022, 0.003
 _MEMORY = 10.0  # times D + 4: the readings by which the filters are judged
 LARGEST_MISFIT = 35.0  # so that a filter can come back
 _SURPRISE, _MOST_INFLATION = 2.5, 3.3
@@ -62,15 +56,6 @@ class Forecast(NamedTuple):
     errors: Array  # (F,)
     error: Array  # their weighted mean
     surprise: Array  # its size, in the deviations that were expected of it
-
-
-class Move(NamedTuple):
-    """What changes between two asks."""
-
-    interval: Interval
-    features: Array  # (M,), the change of the context's
-    shares: Array  # (M',), of the steps, that the centre will repeat when a feature changes by 1
-    steps: Array  # (D, F), of the centre. For a filter that heeds the context, beyond what that calls for
 
 
 class Model(NamedTuple):
@@ -110,7 +95,7 @@ class Model(NamedTuple):
             bank.sloped * jnp.where(curvature > 0, share * signal / size + least, _UNKNOWN)
             for (share, least), size in ((_JUMPED_CURVATURE, 1), (_JUMPED_GRADIENT, bank.dimension))
         )
-        head = jnp.stack([_WIDEST * ones, 0.1 * ones, 1e-3 * ones, of_curvature, 0 * ones])
+        head = jnp.stack([WIDEST * ones, 0.1 * ones, 1e-3 * ones, of_curvature, 0 * ones])
         of_velocity = (bank.velocity_drift > 0) * ones * _UNKNOWN_VELOCITY / bank.dimension
         variances = bank.join(head, of_gradient, of_velocity, *_prior_of_weights(bank))
         rows = np.arange(bank.rows)[:, None]
@@ -219,17 +204,18 @@ class Model(NamedTuple):
             * (bank.contextual * bank.sloped)[None, None]
         )
         return self._replace(
-            means=rescale(self.means), covariances=_both_sides(rescale, self.covariances) + added
+            means=rescale(self.means),
+            covariances=rescale(jnp.swapaxes(rescale(self.covariances), 0, 1)) + added,
         )
 
     def predicted(self, bank: Bank, move: Move) -> "Model":
         """With the means after a move, which cost much less than the covariances."""
-        return self._replace(means=_carried(bank, move, self.means))
+        return self._replace(means=motion.carried_means(bank, move, self.means))
 
     def zoomed(self, bank: Bank, zoom: Array) -> "Model":
         """In a basis that grew by `zoom`."""
-        scales = _scales(bank, zoom, 1)
-        return self._replace(means=scales * self.means, covariances=_scaled(self.covariances, scales))
+        scales = motion.zoom_scales(bank, zoom, 1)
+        return self._replace(means=scales * self.means, covariances=motion.scaled(self.covariances, scales))
 
     def advanced(self, bank: Bank, move: Move, zoom: Array, metric: Array, excess: Array) -> "Model":
         """After a move, in a basis that grew by `zoom` and has this `metric` (D, D).
@@ -237,88 +223,14 @@ class Model(NamedTuple):
         Args:
             excess: the standard deviation of the excess for a new pair of probes; NaN for the same pair.
         """
-        scales = _scales(bank, zoom, jnp.isnan(excess))
-        means = scales * _carried(bank, move, self.means)
-        covariances = _both_sides(lambda rows: _carried(bank, move, rows), self.covariances)
-
-        pairs, time = move.interval.readings, move.interval.drifting
-        cube = jnp.maximum(time**3 - time, 0) / 3  # in a long pause, the drift of a rate adds up
-        deviation, lengths = positive(self.noise.deviation), jnp.sum(move.steps**2, axis=0)
-        signal = jnp.minimum(jnp.abs(means[CURVATURE]) / deviation + _LEAST_SIGNAL, 1e3) ** 2 * bank.sloped
-        walk, slope = self.level_drift.variances
-        bend = _BEND_DRIFT * slope * jnp.minimum(jnp.sqrt(slope), 1)
-        of_curvature = (
-            _CURVATURE_ZOOM * jnp.log(zoom) ** 2 / jnp.maximum(pairs, 0.5) + _CURVATURE_STEP * lengths
+        scales, deviation = motion.zoom_scales(bank, zoom, jnp.isnan(excess)), positive(self.noise.deviation)
+        means = scales * motion.carried_means(bank, move, self.means)
+        covariances = motion.carried_covariances(
+            bank, move, self.covariances, gradient_drift(bank, move, metric), scales
         )
-        head = [
-            walk * jnp.maximum(time - pairs, 0) + cube * (slope + bend * time**2 / 7),
-            time * slope + cube * bend,
-            time * bend,
-            (_CURVATURE_DRIFT * time + of_curvature) * signal,
-            jnp.where(jnp.isnan(excess), 0, jnp.minimum(excess / deviation, 100) ** 2 * bank.sloped),
-        ]
-        prior, steering = bank.prior[:, None], bank.prior[: bank.steering]
-        # `_carried` leaves out what is of second order in the features.
-        of_level = time * (_LEVEL_WEIGHT_DRIFT + _LEVEL_WEIGHT_WALK * walk)
-        of_level += _LEVEL_WEIGHT_STEP * (move.shares @ move.shares) * lengths * signal
-        unexplained = (
-            _UNEXPLAINED * (move.features[: bank.steering] ** 2 @ steering) * bank.contextual * bank.sloped
-        )
-        of_gradient = _GRADIENT_WEIGHT_DRIFT * time * (steering[:, None] * bank.forgetting[None])[:, None]
-        variances = bank.join(
-            jnp.stack(head), unexplained, 0.0, prior * (bank.contextual * of_level)[None], of_gradient
-        )
-
-        metric = (_ROUND_DRIFT * metric + (1 - _ROUND_DRIFT) * jnp.eye(bank.dimension))[..., None]
-        cross = 1.4 * cube / jnp.maximum(time, 1) * bank.velocity_drift
-        blocks = [
-            [time * bank.gradient_drift + cube * bank.velocity_drift, cross],
-            [cross, time * bank.velocity_drift],
-        ]
-        drift = jnp.concatenate(
-            [jnp.concatenate([metric * each[None, None] for each in row], 1) for row in blocks]
-        )
-
-        covariances = _scaled((covariances + jnp.swapaxes(covariances, 0, 1)) / 2, scales)
-        added = _diagonal(jnp.minimum(variances, _WIDEST)) + _placed(bank, drift, HEAD)
-        return self._replace(means=means, covariances=covariances + added)
-
-
-def _carried(bank: Bank, move: Move, rows: Array) -> Array:
-    """The state's rows (N, ..., F) from the new time, context and centre."""
-    (level, slope, bend, curvature, excess), gradient, velocity, of_level, of_gradient = bank.split(rows)
-    (_, time, stretch), inner = move.interval, tuple(range(1, rows.ndim - 1))
-    steps = jnp.expand_dims(move.steps * bank.sloped[None], inner)
-    slope, bend, velocity = stretch * slope, stretch**2 * bend, stretch * velocity
-    gradient += time * velocity + jnp.tensordot(move.features[: bank.steering], of_gradient, 1)
-    rise, square = jnp.sum(steps * gradient, axis=0), jnp.sum(steps**2, axis=0) * curvature
-    level += time * slope + time**2 / 2 * bend + jnp.tensordot(move.features, of_level, 1) + rise + square / 2
-    head = jnp.stack(
-        [level, slope + time * bend + jnp.sum(steps * velocity, axis=0), bend, curvature, excess]
-    )
-    shares = jnp.expand_dims(move.shares[:, None] * bank.contextual[None], inner)
-    steered = (
-        of_level[: bank.steering]
-        + shares * (rise + square)[None]
-        + jnp.sum(steps[None] * of_gradient, axis=1)
-    )
-    of_level, turn = jnp.concatenate([steered, of_level[bank.steering :]]), steps * curvature[None]
-    return bank.join(head, gradient + turn, velocity, of_level, of_gradient + shares[:, None] * turn[None])
-
-
-def _scales(bank: Bank, zoom: Array, keeps_excess: Array | int) -> Array:
-    """Of the rows (N, 1) in a basis that grew by `zoom`."""
-    one = jnp.ones_like(zoom)
-    return bank.join(
-        jnp.stack([one, one, one, zoom**2, keeps_excess * zoom**2])[:, None], zoom, zoom, one, zoom
-    )
-
-
-def _scaled(covariances: Array, scales: Array) -> Array:
-    """What is never measured would grow ever more uncertain, until rounding spoiled the rest."""
-    variances = covariances.reshape(-1, covariances.shape[2])[:: len(covariances) + 1]
-    scales = jnp.minimum(scales, jax.lax.rsqrt(jnp.abs(variances) / _WIDEST))
-    return covariances * (scales[None] * scales[:, None])
+        signals = means[CURVATURE] / deviation, jnp.where(jnp.isnan(excess), 0, excess) / deviation
+        variances = other_drifts(bank, move, self.level_drift.variances, *signals, zoom)
+        return self._replace(means=means, covariances=covariances.at[np.diag_indices(bank.rows)].add(variances))
 
 
 def _prior_of_weights(bank: Bank) -> tuple[np.ndarray, np.ndarray]:
@@ -328,10 +240,6 @@ def _prior_of_weights(bank: Bank) -> tuple[np.ndarray, np.ndarray]:
     ]
 
 
-def _both_sides(transform: Callable[[Array], Array], covariances: Array) -> Array:
-    return transform(jnp.swapaxes(transform(covariances), 0, 1))
-
-
 def _placed(bank: Bank, block: Array, first: int) -> Array:
     """A square block of covariances among zeros, from this row on."""
     margins = first, bank.rows - first - len(block)
@@ -339,4 +247,4 @@ def _placed(bank: Bank, block: Array, first: int) -> Array:
 
 
 def _diagonal(variances: Array) -> Array:
-    return jnp.where(np.eye(len(variances), dtype=bool)[..., None], variances[None], 0)
+    return np.eye(len(variances), dtype=variances.dtype)[..., None] * variances[None]

@@ -9,7 +9,8 @@ from jax import Array
 from dynopt_jax.algorithms.drift.coordinates import norm, unit
 from dynopt_jax.algorithms.drift.model.bank import Bank
 from dynopt_jax.algorithms.drift.model.clock import Interval
-from dynopt_jax.algorithms.drift.model.filters import Model, Move
+from dynopt_jax.algorithms.drift.model.filters import Model
+from dynopt_jax.algorithms.drift.model.motion import Move
 from dynopt_jax.algorithms.drift.tracker.fallback import anchored
 from dynopt_jax.algorithms.drift.tracker.limits import Limits
 from dynopt_jax.algorithms.drift.tracker.peak import Peak

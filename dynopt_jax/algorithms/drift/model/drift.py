@@ -1,0 +1,66 @@
+"""The variances that a move adds to the filters' state, in units of the noise's: all that it cannot foresee."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dynopt_jax.algorithms.drift.model.bank import Bank
+from dynopt_jax.algorithms.drift.model.motion import WIDEST, Move
+
+_ROUND_DRIFT = 0.88  # the share of the drift that is taken to be round in the box, and not in the basis
+_CURVATURE_DRIFT, _CURVATURE_ZOOM, _CURVATURE_STEP = 8e-5, 0.23, 6.5e-4  # few peaks are exactly quadratic
+_LEAST_SIGNAL = 0.17  # a curvature drifts as if it were so many deviations larger
+_BEND_DRIFT = 2.1
+_LEVEL_WEIGHT_DRIFT, _LEVEL_WEIGHT_WALK, _LEVEL_WEIGHT_STEP = 3.5e-3, 1.7e-3, 0.08
+_GRADIENT_WEIGHT_DRIFT, _UNEXPLAINED = 0.022, 0.003
+
+
+def gradient_drift(bank: Bank, move: Move, metric: Array) -> Array:
+    """The covariances (2 D, 2 D, F) of the gradient and its velocity, in a basis with this `metric` (D, D)."""
+    time, summed = _times(move)
+    metric = (_ROUND_DRIFT * metric + (1 - _ROUND_DRIFT) * jnp.eye(bank.dimension))[..., None]
+    own, shared = (
+        time * bank.gradient_drift + summed * bank.velocity_drift,
+        1.4 * summed / jnp.maximum(time, 1),
+    )
+    blocks = (own, shared * bank.velocity_drift), (shared * bank.velocity_drift, time * bank.velocity_drift)
+    return jnp.concatenate(
+        [jnp.concatenate([metric * each[None, None] for each in row], 1) for row in blocks]
+    )
+
+
+def other_drifts(bank: Bank, move: Move, level: Array, curvature: Array, excess: Array, zoom: Array) -> Array:
+    """The variances (N, F) of the rows.
+
+    Args:
+        level: (2, F), as `LevelDrift` gives them.
+        curvature, excess: (F,), the first's estimate and the second's spread, in deviations of the noise.
+    """
+    (time, summed), pairs, (walk, slope) = _times(move), move.interval.readings, level
+    lengths, bend = jnp.sum(move.steps**2, axis=0), _BEND_DRIFT * slope * jnp.minimum(jnp.sqrt(slope), 1)
+    signal = jnp.minimum(jnp.abs(curvature) + _LEAST_SIGNAL, 1e3) ** 2 * bank.sloped
+    zoomed = _CURVATURE_ZOOM * jnp.log(zoom) ** 2 / jnp.maximum(pairs, 0.5)
+    head = [
+        walk * jnp.maximum(time - pairs, 0) + summed * (slope + bend * time**2 / 7),  # readings add the rest
+        time * slope + summed * bend,
+        time * bend,
+        (_CURVATURE_DRIFT * time + _CURVATURE_STEP * lengths + zoomed) * signal,
+        jnp.minimum(excess, 100) ** 2 * bank.sloped,
+    ]
+    steering = bank.prior[: bank.steering]
+    unexplained = _UNEXPLAINED * jnp.sum(move.features[: bank.steering] ** 2 * steering)
+    of_level = time * (_LEVEL_WEIGHT_DRIFT + _LEVEL_WEIGHT_WALK * walk)
+    of_level += _LEVEL_WEIGHT_STEP * jnp.sum(move.shares**2) * lengths * signal
+    variances = bank.join(
+        jnp.stack(head),
+        unexplained * bank.contextual * bank.sloped,
+        0.0,
+        bank.prior[:, None] * (bank.contextual * of_level)[None],
+        _GRADIENT_WEIGHT_DRIFT * time * steering[:, None, None] * bank.forgetting[None, None],
+    )
+    return jnp.minimum(variances, WIDEST)
+
+
+def _times(move: Move) -> tuple[Array, Array]:
+    """In pairs; and the factor by which the drift of a rate adds up in a long pause."""
+    time = move.interval.drifting
+    return time, jnp.maximum(time**3 - time, 0) / 3
