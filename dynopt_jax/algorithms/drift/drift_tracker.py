@@ -130,9 +130,8 @@ class DriftTracker(ContextualAlgorithm, ObservingAlgorithm):
         ).probes(space)
 
         def search(_: Array) -> Array:
-            return jnp.stack(
-                [centre, peak.safely_towards(_in_box(centre + state.visit.targets[1], space), space)]
-            )
+            target = _in_box(centre + state.visit.targets[1], space)
+            return jnp.stack([centre, peak.safely_towards(target, outage.roundness, space)])
 
         waypoints = trees.apply_if(
             kind == SEARCH, search, jnp.where(kind == VISIT, state.visit.targets, probes)
@@ -189,7 +188,12 @@ class DriftTracker(ContextualAlgorithm, ObservingAlgorithm):
         other_peaks, won = trees.apply_if(
             has_visited,
             lambda _: state.other_peaks.visited(
-                state.visit.row, route.arrivals.places, route.arrivals.lags, basis.centre, belief.noise
+                state.visit.row,
+                route.arrivals.places,
+                route.arrivals.lags,
+                basis.centre,
+                belief.noise,
+                belief.level,
             ),
             (state.other_peaks, jnp.asarray(False)),
         )

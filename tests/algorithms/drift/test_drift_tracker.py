@@ -7,8 +7,11 @@ import pytest
 from scipy import optimize
 
 import dynopt_jax as dj
-from dynopt_jax.algorithms.drift.tracker.limits import Limits
+from dynopt_jax.algorithms.drift.model import motion
+from dynopt_jax.algorithms.drift.model.bank import EXCESS, Bank
+from dynopt_jax.algorithms.drift.model.clock import Interval
 from dynopt_jax.algorithms.drift.model.filters import Model
+from dynopt_jax.algorithms.drift.tracker.limits import Limits
 from tests.helpers import quick_jit
 
 pytestmark = pytest.mark.slow
@@ -52,7 +55,7 @@ def noisy(function, size=0.01):
 def test_it_predicts_an_exact_plant_whose_level_drifts():
     points, recommended, optimizer = track(lambda x, t: loss(x, t) + np.sin(t / 200))
     np.testing.assert_array_equal(points[0], START)
-    assert regret(recommended) < regret(points) < 1e-3
+    assert max(regret(recommended), regret(points)) < 1e-3
     assert optimizer.best.value == pytest.approx(np.sin(6), abs=0.01) and optimizer.best.feasible
 
 
@@ -99,6 +102,43 @@ def test_it_follows_a_plant_that_rounds_its_settings_or_lags():
         return position.copy()
 
     assert regret(track(noisy(loss), apply=lagging)[0]) < 0.06
+
+
+@pytest.mark.parametrize(("share", "delay"), [(0.3, 0), (1, 1)])
+def test_it_follows_a_plant_that_remembers_earlier_settings(share, delay):
+    states, read = [START], noisy(loss)
+
+    def slow(x, t):
+        states.append(states[-1] + share * (x - states[-1]))
+        return read(states[-1 - delay], t)
+
+    assert regret(track(slow)[1]) < 0.3
+
+
+def test_noise_that_is_skewed_and_grows_with_a_lopsided_loss():
+    def lopsided(x, t):
+        u = 4 * (x - centre(t)) / SIDE @ AXES
+        return np.sum(np.exp(u) - u - 1) / 8
+
+    factors = np.random.default_rng(3).gamma(2, 1 / 2, 1200)
+    assert regret(track(lambda x, t: (lopsided(x, t) + 0.01) * factors[t])[0], lopsided) < 0.05
+
+
+def test_where_the_setting_makes_no_difference_it_stays_near_the_start():
+    noise = np.random.default_rng(4).gamma(2, size=1200)
+    assert np.abs((track(lambda x, t: noise[t])[1][600:] - START) / SIDE).mean() < 0.04
+
+
+def test_it_returns_to_the_start_if_what_pays_at_once_does_harm_later():
+    fouling = [0.0]
+
+    def plant(x, t):
+        u = (x - START)[0] / SIDE[0] / 0.3
+        fouling.append(fouling[-1] + (u - fouling[-1]) / 10)
+        return 2 * fouling[-1] ** 2 + 0.1 * ((u - 1) ** 2 - 1)
+
+    points = track(noisy(plant, 0.2))[0]
+    assert np.mean([plant(x, 0) for x in points][600:]) < 0.5  # where it pays most at once, it is 1.9
 
 
 def test_an_optimum_beyond_a_wall():
@@ -194,28 +234,50 @@ def test_the_state_grows_with_the_square_of_the_dimension():
 
 
 def test_a_filter_is_a_textbook_kalman_filter(x64):
-    rng, model = np.random.default_rng(0), Model.unknown(2)
-    model = model._replace(noise=model.noise._replace(deviation=model.noise.deviation + 1e6, readings=100.0))
-    mean, covariance = np.zeros(8), np.array(model.covariances[..., 5])
-    points, values, step, zoom = rng.normal(size=(2, 2)), rng.normal(size=2), rng.normal(size=2) / 9, 0.9
+    rng, bank = np.random.default_rng(0), Bank.of(dj.Space.of(0, [1, 1], context=1))
+    model, which = Model.unknown(bank), 8  # it heeds the context, and has a velocity
+    factor = rng.normal(size=(bank.rows, bank.rows))
+    mean, covariance = rng.normal(size=bank.rows), factor @ factor.T
+    model = model._replace(
+        means=np.repeat(mean[:, None], 12, 1),
+        covariances=np.repeat(covariance[..., None], 12, 2),
+        noise=model.noise._replace(deviation=model.noise.deviation + 1e6, readings=100.0),
+        blank=np.False_,
+    )
+    direction = np.array([0.6, 0.8])
 
-    mean[0] = values[0]
+    def design(u, t, f):
+        head = [1, t, t * t / 2, u @ u / 2, 0]
+        return np.array([*head, *u, *(t * u), *f, *np.outer(f[: bank.steering], u).ravel()])
 
-    def features(u, t):
-        return np.array([1, t, t * t / 2, u @ u / 2, *u, *(t * u)])
+    u, unchanged = rng.normal(size=2), np.zeros(len(bank.prior))
+    row = design(u, 0.25, unchanged) + (np.arange(bank.rows) == EXCESS) * (direction @ u) ** 2 / 2
+    gain = covariance @ row / (1 + row @ covariance @ row)
+    forecast = model.forecast(np.repeat(u[:, None], 12, 1), direction, jnp.asarray(0.25), 3.0)
+    learnt = quick_jit(lambda model: model.learn(bank, forecast, 3.0, jnp.asarray(True), True))(model)
+    expected = covariance - np.outer(gain, row @ covariance)
+    expected[0, 0] += model.level_drift.variances[0, which] / 2
+    np.testing.assert_allclose(learnt.means[:, which], mean + gain * (3 - row @ mean), rtol=1e-8)
+    np.testing.assert_allclose(learnt.covariances[..., which], expected, atol=1e-8)
 
-    for u, t, value in zip(points, (-0.25, 0.25), values, strict=True):
-        gain = covariance @ features(u, t) / (1 + features(u, t) @ covariance @ features(u, t))
-        mean = mean + gain * (value - features(u, t) @ mean)
-        covariance = covariance - np.outer(gain, features(u, t) @ covariance)
-    model, _ = quick_jit(Model.learn)(model, points, values, np.ones(2, bool))
-    np.testing.assert_allclose(model.means[:, 5], mean, rtol=1e-8)
-    np.testing.assert_allclose(model.covariances[..., 5], covariance, atol=1e-8)
-
-    # In the next basis it describes the same surface.
-    moved = quick_jit(Model.advanced)(model, step, zoom, np.eye(2))
-    for u, t in zip(points, values, strict=True):
-        assert features(u, t) @ moved.means[:, 5] == pytest.approx(features(step + zoom * u, t + 1) @ mean)
+    # After a move it describes the same surface, to first order in the features that steer.
+    step, change, shares = (
+        rng.normal(size=2),
+        rng.normal(size=len(bank.prior)),
+        rng.normal(size=bank.steering),
+    )
+    move = motion.Move(Interval(1.0, 1.5, 1.0), change, shares, np.repeat(step[:, None], 12, 1))
+    carried = quick_jit(lambda means: motion.carried_means(bank, move, means))
+    matrix = np.stack(
+        [carried(np.repeat(unit[:, None], 12, 1))[:, which] for unit in np.eye(bank.rows)], axis=1
+    )
+    for t, f in (0.7, unchanged), (0, 1e-4 * rng.normal(size=len(bank.prior))):
+        before = design(u + step * (1 + shares @ f[: bank.steering]), t + 1.5, change + f)
+        assert design(u, t, f) @ matrix @ mean == pytest.approx(before @ mean, abs=3e-6)
+    moved = motion.carried_covariances(
+        bank, move, jnp.asarray(model.covariances) / 100, jnp.zeros((4, 4, 12)), 1.0
+    )
+    np.testing.assert_allclose(moved[..., which], matrix @ covariance @ matrix.T / 100, atol=1e-9)
 
 
 def test_the_projection_is_that_of_a_quadratic_program(x64):

@@ -13,10 +13,10 @@ LEVEL, SLOPE, BEND, CURVATURE, EXCESS, HEAD = range(6)
 LESS_LAG, MORE_LAG, FLAT = -3, -2, -1  # the last filters
 
 # A gradient's memory is in rounds of D pairs: the least and the most, without a velocity and with one.
-_WANDERING, _GLIDING = (0.93, 40), (1.1, 63)
-_WANDERING_IN_CONTEXT, _GLIDING_IN_CONTEXT = (3.3, 256), (8, 94)
-_LAG_MEMORY, _FLAT_MEMORY = 9, 1000
-_WANDER_OF_GLIDING = 0.016
+_WANDERING, _GLIDING = (0.68, 43.0), (0.78, 72.0)
+_WANDERING_IN_CONTEXT, _GLIDING_IN_CONTEXT = (2.7, 250.0), (8.3, 89.0)
+_LAG_MEMORY, _LAG_MEMORY_IN_CONTEXT = 7.8, 18.0
+_WANDER_OF_GLIDING = 0.02
 _GRADIENT_WEIGHTS = 32  # the most that the context's features get in the gradient, unless D K is more
 
 
@@ -78,7 +78,7 @@ def _bank(size: int, quantities: int, dtype: Any) -> Bank:
         table += [*spread(_WANDERING_IN_CONTEXT, 3, False, True), *spread(_GLIDING_IN_CONTEXT, 2, True, True)]
     else:
         table = [*spread(_WANDERING, 4, False, False), *spread(_GLIDING, 5, True, False)]
-    table += [(memory, False, quantities > 0) for memory in (_LAG_MEMORY, _LAG_MEMORY, _FLAT_MEMORY)]
+    table += 3 * [(_LAG_MEMORY_IN_CONTEXT if quantities else _LAG_MEMORY, False, quantities > 0)]
     memory, glides, heeds = np.array(table, float).T
     prior, sloped = context.prior(quantities), np.arange(len(table)) < len(table) - 1
     wander = sloped / (size * memory**2)

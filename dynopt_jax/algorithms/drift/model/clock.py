@@ -7,7 +7,7 @@ from jax import Array
 
 _PACE_RATE = 0.005
 _LONGEST = 400.0  # readings. A longer pause counts as this long, or it would spoil the pace for hours
-_PER_READING = 0.06  # the share of the drift that is taken to come with the readings, and not with the clock
+_PER_READING = 0.042  # the share of the drift that is taken to come with the readings, and not with the clock
 
 
 class Interval(NamedTuple):
@@ -45,5 +45,5 @@ class Clock(NamedTuple):
         rate = self.is_known * jnp.maximum(1 / jnp.maximum(timed, 1), _PACE_RATE)
         pace = self.pace + rate * (elapsed - self.readings * self.pace)
         time = jnp.where(self.is_known, elapsed / jnp.where(pace > 0, pace, 1), self.readings)
-        stretch = jnp.where(self.pace > 0, jnp.minimum(pace / jnp.where(self.pace > 0, self.pace, 1), 2), 1)
+        stretch = jnp.where(self.pace > 0, jnp.minimum(pace / jnp.where(self.pace > 0, self.pace, 1), 4), 1)
         return Clock.unset()._replace(pace=pace, timed=timed), Interval(self.readings / 2, time / 2, stretch)

@@ -16,13 +16,14 @@ from jax import Array
 from dynopt_jax.core import trees
 
 _FEATURES = {0: 0, 1: 8, 2: 13, 3: 15, 4: 18}  # by the number of quantities; with more, z and z^2 alone
-_DECAY = 2.2  # a feature's prior variance falls with this power of its order
-_MARGIN = 1.38  # the features cover this many times the range seen, so that they are seldom laid out anew
+_DECAY = 1.9  # a feature's prior variance falls with this power of its order
+_MARGIN = 1.44  # the features cover this many times the range seen, so that they are seldom laid out anew
 _SHRUNK = 0.3  # or when the range has become this share of what they cover
 _WINDOW = 2000  # contexts. The range is that of the last two windows, so that an outlier is forgotten
-_SMOOTHING, _JITTER_RATE = 0.6, 0.005
+_SMOOTHING, _JITTER_RATE = 0.66, 0.005
 _MOST_NOISE = 0.003  # a variance, in squared ranges. More is taken for a context that moves fast
-_MEAN_RATE, _LEAST_SPREAD = 0.035, 1.2
+_MEAN_RATE, _LEAST_SPREAD = 0.039, 2.0
+_SIMPLICITY = 1.48  # steps go to the features of low order even more than their prior says
 _GRID = 256
 
 
@@ -120,8 +121,9 @@ class Context(NamedTuple):
         lowest, highest = jnp.min(self.lowest, axis=0), jnp.max(self.highest, axis=0)
         width, inside = highest - lowest, jnp.clip(raw, lowest, highest)
         # A single measurement far outside may be a fault of the sensor. A second one is believed.
-        believed = jnp.where((width > 0) & (self.count > 5), jnp.maximum(width / 2, 2 * self.excess), jnp.inf)
-        excess, raw = jnp.abs(raw - inside), jnp.clip(raw, inside - believed, inside + believed)
+        excess = jnp.abs(raw - inside)
+        is_doubted = (width > 0) & (self.count > 5) & (excess > jnp.maximum(width, 3 * self.excess))
+        raw = jnp.where(is_doubted, inside, raw)
 
         # A random walk that is read with noise: the noise makes successive changes oppose each other.
         change, rate = raw - self.raw, jnp.maximum(1 / self.count.astype(float), _JITTER_RATE)
@@ -172,6 +174,6 @@ class Context(NamedTuple):
         """
         before, now = features(self.scaled(jnp.stack([self.anchored, self.value])))
         unusual = now - self.mean_features
-        shares = prior(len(self.value)) * unusual
+        shares = prior(len(self.value)) ** _SIMPLICITY * unusual
         here = self._replace(anchored=self.value, mean_features=self.mean_features + _MEAN_RATE * unusual)
         return here, now - before, shares / (_LEAST_SPREAD + shares @ unusual)

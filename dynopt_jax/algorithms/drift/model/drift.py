@@ -6,12 +6,12 @@ from jax import Array
 from dynopt_jax.algorithms.drift.model.bank import Bank
 from dynopt_jax.algorithms.drift.model.motion import WIDEST, Move
 
-_ROUND_DRIFT = 0.88  # the share of the drift that is taken to be round in the box, and not in the basis
-_CURVATURE_DRIFT, _CURVATURE_ZOOM, _CURVATURE_STEP = 8e-5, 0.23, 6.5e-4  # few peaks are exactly quadratic
-_LEAST_SIGNAL = 0.17  # a curvature drifts as if it were so many deviations larger
-_BEND_DRIFT = 2.1
-_LEVEL_WEIGHT_DRIFT, _LEVEL_WEIGHT_WALK, _LEVEL_WEIGHT_STEP = 3.5e-3, 1.7e-3, 0.08
-_GRADIENT_WEIGHT_DRIFT, _UNEXPLAINED = 0.022, 0.003
+_ROUND_DRIFT = 0.91  # the share of the drift that is taken to be round in the box, and not in the basis
+_CURVATURE_DRIFT, _CURVATURE_ZOOM, _CURVATURE_STEP = 8.3e-5, 0.18, 2.9e-4  # few peaks are exactly quadratic
+_LEAST_SIGNAL = 0.11  # a curvature drifts as if it were so many deviations larger
+_BEND_DRIFT = 3.9
+_LEVEL_WEIGHT_DRIFT, _LEVEL_WEIGHT_WALK, _LEVEL_WEIGHT_STEP = 0.025, 0.0016, 0.068
+_GRADIENT_WEIGHT_DRIFT, _UNEXPLAINED = 0.028, 0.0028
 
 
 def gradient_drift(bank: Bank, move: Move, metric: Array) -> Array:

@@ -23,16 +23,17 @@ from dynopt_jax.algorithms.drift.model.motion import WIDEST, Move
 from dynopt_jax.algorithms.drift.model.noise import LevelDrift, Noise, positive
 from dynopt_jax.core import trees
 
-_UNKNOWN, _UNKNOWN_VELOCITY = 35.0, 0.012  # variances
+_UNKNOWN, _UNKNOWN_VELOCITY = 52.0, 0.0094  # variances
 _JUMPED_CURVATURE, _JUMPED_GRADIENT = (
-    (0.23, 1.0),
-    (6.4, 10.0),
+    (0.12, 0.29),
+    (8.7, 19.0),
 )  # variances, per squared curvature and at least
-_FLAT_CURVATURE, _FLAT_GRADIENT = 0.03, 0.04  # the variances that the filter without them states
-_UNKNOWN_LEVEL_WEIGHT, _UNKNOWN_GRADIENT_WEIGHT = 360.0, 1.9
-_MEMORY = 10.0  # times D + 4: the readings by which the filters are judged
-LARGEST_MISFIT = 35.0  # so that a filter can come back
-_SURPRISE, _MOST_INFLATION = 2.5, 3.3
+_FLAT_CURVATURE, _FLAT_GRADIENT = 0.016, 0.044  # the variances that the filter without them states
+_UNKNOWN_LEVEL_WEIGHT, _UNKNOWN_GRADIENT_WEIGHT = 680.0, 0.46
+_MEMORY = 12.0  # times D + 4: the readings by which the filters are judged
+_EVIDENCE = 0.85  # what a reading counts for in that, since no filter is quite right
+LARGEST_MISFIT = 48.0  # so that a filter can come back
+_SURPRISE, _MOST_INFLATION = 2.8, 3.0
 
 
 class Belief(NamedTuple):
@@ -125,10 +126,10 @@ class Model(NamedTuple):
             curvature_variance=jnp.abs(variance[CURVATURE, CURVATURE]) + _FLAT_CURVATURE * flat,
         )
 
-    def forecast(self, points: Array, time: Array, value: Array) -> Forecast:
-        """Of a reading that shows a point (D, F) to each filter."""
+    def forecast(self, points: Array, direction: Array, time: Array, value: Array) -> Forecast:
+        """Of a reading that shows a point (D, F) to each filter. The excess is along a `direction` (D,)."""
         ones, square = jnp.ones_like(points[0]), jnp.sum(points**2, axis=0) / 2
-        head = jnp.stack([ones, time * ones, time**2 / 2 * ones, square, square])
+        head = jnp.stack([ones, time * ones, time**2 / 2 * ones, square, (direction @ points) ** 2 / 2])
         design = jnp.concatenate([head, points, time * points])
         leverage = jnp.sum(design[:, None] * self.covariances[: len(design)], axis=0)
         variances = 1 + jnp.abs(jnp.sum(design * leverage[: len(design)], axis=0))
@@ -151,7 +152,8 @@ class Model(NamedTuple):
         noise, errors, weight, misfit = noise.learn(
             forecast.errors / jnp.sqrt(forecast.variances), means[LEVEL]
         )
-        misfit += jnp.log(forecast.variances) / 2 + (1 - 1 / (_MEMORY * (bank.dimension + 4))) * self.misfit
+        misfit = _EVIDENCE * (misfit + jnp.log(forecast.variances) / 2)
+        misfit += (1 - 1 / (_MEMORY * (bank.dimension + 4))) * self.misfit
         gain, leverage = jnp.where(usable, weight / forecast.variances, 0), forecast.leverage
         learnt = self._replace(
             means=means + leverage * (gain * forecast.errors)[None],
@@ -221,16 +223,20 @@ class Model(NamedTuple):
         """After a move, in a basis that grew by `zoom` and has this `metric` (D, D).
 
         Args:
-            excess: the standard deviation of the excess for a new pair of probes; NaN for the same pair.
+            excess: its standard deviation for a new pair of probes, over the curvature; NaN for the same pair.
         """
         scales, deviation = motion.zoom_scales(bank, zoom, jnp.isnan(excess)), positive(self.noise.deviation)
         means = scales * motion.carried_means(bank, move, self.means)
         covariances = motion.carried_covariances(
             bank, move, self.covariances, gradient_drift(bank, move, metric), scales
         )
-        signals = means[CURVATURE] / deviation, jnp.where(jnp.isnan(excess), 0, excess) / deviation
+        curvature = jnp.abs(means[CURVATURE]) @ self.weights / deviation
+        curvature += jnp.sqrt(jnp.abs(covariances[CURVATURE, CURVATURE] @ self.weights)) / 2
+        signals = means[CURVATURE] / deviation, jnp.where(jnp.isnan(excess), 0, excess) * curvature
         variances = other_drifts(bank, move, self.level_drift.variances, *signals, zoom)
-        return self._replace(means=means, covariances=covariances.at[np.diag_indices(bank.rows)].add(variances))
+        return self._replace(
+            means=means, covariances=covariances.at[np.diag_indices(bank.rows)].add(variances)
+        )
 
 
 def _prior_of_weights(bank: Bank) -> tuple[np.ndarray, np.ndarray]:

@@ -8,9 +8,9 @@ from jax import Array
 
 from dynopt_jax.algorithms.drift.model.bank import LESS_LAG, MORE_LAG
 
-_TRIAL, _IGNORED, _LONGEST = 0.87, 0.15, 2.6  # lags
-_GAIN, _DECAY = 0.011, 0.1
-_LATE = 0.35  # how much of a long lag acts as a delay
+_TRIAL, _IGNORED, _LONGEST = 1.08, 0.081, 2.3  # lags
+_GAIN, _DECAY = 0.011, 0.086
+_LATE = 0.36  # how much of a long lag acts as a delay
 
 
 class Lag(NamedTuple):

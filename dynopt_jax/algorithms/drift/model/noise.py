@@ -8,15 +8,15 @@ from jax import Array
 
 from dynopt_jax.core import trees
 
-_TAILS = 4.8  # errors are taken to follow Student's t with so many degrees of freedom
-_RATE = 0.06
-_WILD = 17.0  # the squared error, in deviations, at which a reading has half its weight
+_TAILS = 7.7  # errors are taken to follow Student's t with so many degrees of freedom
+_RATE = 0.13
+_WILD = 11.0  # the squared error, in deviations, at which a reading has half its weight
 _MEAN_LOG_SQUARE = -1.27  # of a standard normal number
-_TREND_RATE, _TREND_BY_CHANCE, _TREND_GAIN = 0.15, 1.6, 0.11
+_TREND_RATE, _TREND_BY_CHANCE, _TREND_GAIN = 0.12, 1.6, 0.12
 
 # For the level's random walk, and then for that of its slope.
-_FIRST_DRIFT, _LEAST_DRIFT, _MOST_DRIFT = (0.02, 9e-4), (1e-4, 2.5e-7), (41.0, 2.6)
-_DRIFT_GAIN, _DRIFT_DECAY, _ERROR_RATE = (0.11, 0.065), (0.033, 0.022), (1.0, 0.12)
+_FIRST_DRIFT, _LEAST_DRIFT, _MOST_DRIFT = (0.019, 0.001), (7.2e-5, 3.8e-7), (48.0, 0.8)
+_DRIFT_GAIN, _DRIFT_DECAY, _ERROR_RATE = (0.098, 0.053), (0.0098, 0.019), (1.0, 0.1)
 
 
 def positive(size: Array) -> Array:

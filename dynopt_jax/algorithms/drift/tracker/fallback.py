@@ -14,18 +14,21 @@ from dynopt_jax.algorithms.drift.tracker.basis import Basis
 from dynopt_jax.algorithms.drift.tracker.trust_region import high_curvature, step_curvature
 from dynopt_jax.core import trees
 
-_PULL = 1.1  # deviations of the gradient
-_PULL_UNTIL, _ANCHOR_FROM, _ANCHOR_RATE = 1.05, 2.45, 0.046  # the first two in deviations of the curvature
+_PULL = 1.21  # deviations of the gradient
+_PULL_UNTIL, _ANCHOR_FROM, _ANCHOR_RATE = 0.96, 1.9, 0.017  # the first two in deviations of the curvature
 
-_LEVEL_RATE, _FIRST_READINGS = 0.026, 30
-_LEAST_DISTANCE, _LEAST_RISE, _RISE_OVER_GAIN = 1.44, 0.41, 1.1  # radii, deviations of the noise, a factor
+_LEVEL_RATE, _FIRST_READINGS = 0.024, 16.0
+_LEAST_DISTANCE, _LEAST_RISE, _RISE_OVER_GAIN = 1.6, 0.42, 0.76  # radii, deviations of the noise, a factor
 _TRIAL, _STAY, _WON = (
-    28.0,
+    45.0,
     100.0,
-    0.45,
+    0.36,
 )  # readings, readings, and the share of the rise that a trial must undo
-_CREDIT, _MOST_CREDIT, _CREDIT_MEMORY = 0.022, 0.3, 600  # deviations of the noise per reading, and readings
-_LEAST_COST, _STAY_CREDIT = 0.1, 17.0  # deviations of the noise
+_CREDIT, _MOST_CREDIT, _CREDIT_MEMORY = 0.03, 0.3, 600.0  # deviations of the noise per reading, and readings
+_ALLOWED_COSTS, _ALLOWED_NOISE = 5.0, 1.1
+_AFFORDED = 20.0  # readings at the loss that the model expects, for which the credit must suffice
+_FALLING = 0.12  # deviations of the noise. A level that falls anyway would make any trial look good
+_LEAST_COST, _STAY_CREDIT = 0.2, 45.0  # deviations of the noise
 
 
 def anchored(anchor: Array, belief: Belief, basis: Basis, pairs: Array) -> tuple[Array, Array]:
@@ -59,7 +62,7 @@ class StartTrial(NamedTuple):
     level: Array  # the fading mean of the model's
     at_start: Array  # the level to beat
     before: Array  # the level when the trial or stay began
-    gain: Array  # that the return has brought; 0 during a trial
+    allowance: Array  # the loss per reading that the model may see there before it counts against the credit
     credit: Array  # the loss that trials may yet cause
     left: Array  # readings
     stays: Array  # so far
@@ -90,26 +93,34 @@ class StartTrial(NamedTuple):
         cost = belief.gradient @ way + high_curvature(belief) * (way @ way) / 2
         earned = jnp.minimum(_CREDIT * noise + jnp.maximum(rise - 5 * cost, 0) / 50, _MOST_CREDIT * noise)
         credit = self.credit * (1 - count / _CREDIT_MEMORY) + count * earned
-        is_worse = (norm(way) > _LEAST_DISTANCE) & (
-            rise > jnp.maximum(_LEAST_RISE * noise, _RISE_OVER_GAIN * cost)
+        is_worse = rise > jnp.maximum(_LEAST_RISE * noise, _RISE_OVER_GAIN * cost)
+        is_telling = (norm(way) > _LEAST_DISTANCE) & (belief.level > self.level - _FALLING * noise)
+        begins = (
+            allowed & is_worse & is_telling & (credit > _AFFORDED * jnp.maximum(cost, _LEAST_COST * noise))
         )
-        begins = allowed & is_worse & (credit > _TRIAL * jnp.maximum(cost, _LEAST_COST * noise))
-        return self._replace(before=self.level, gain=0 * credit, credit=credit, left=begins * _TRIAL)
+        allowance = _ALLOWED_COSTS * cost + _ALLOWED_NOISE * noise
+        return self._replace(
+            before=jnp.maximum(self.level, belief.level),
+            allowance=allowance,
+            credit=credit,
+            left=begins * _TRIAL,
+        )
 
     def _going_on(self, belief: Belief, count: Array) -> "StartTrial":
         missed = jnp.sum(belief.gradient / step_curvature(belief) * belief.gradient) / 2
-        loss = jnp.maximum(belief.level - self.before, jnp.where(self.gain > 0, missed - self.gain, -jnp.inf))
+        loss = jnp.maximum(belief.level - self.before, missed - self.allowance)
         on = self._replace(credit=self.credit - count * loss, left=self.left - count)
         recovery, zero = self.before - self.level, 0 * count
         staying = self._replace(
-            at_start=self.level,
+            at_start=jnp.minimum(self.at_start, self.level),
             before=self.level,
-            gain=jnp.maximum(self.gain, recovery),
             credit=_STAY_CREDIT * belief.noise,
             left=_STAY * 2 ** jnp.minimum(self.stays, 6),
             stays=self.stays + 1,
         )
         is_spent = on.credit < 0
-        over = self._replace(at_start=jnp.where(is_spent, self.before, self.level), credit=zero, left=zero)
+        # Half of the rise is put down to a drift of the level.
+        at_start = (self.at_start + jnp.where(is_spent, self.before, self.level)) / 2
+        over = self._replace(at_start=at_start, credit=zero, left=zero)
         is_won = recovery > _WON * (self.before - self.at_start)
         return trees.where(is_spent, over, trees.where(on.is_on, on, trees.where(is_won, staying, over)))

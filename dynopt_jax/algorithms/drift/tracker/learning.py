@@ -19,7 +19,7 @@ from dynopt_jax.core.contracts import Feedback, Space
 
 FAR = 4.0  # radii. The models are not trusted with readings that are farther
 _ALARM, _LEFT_OVER = (
-    5.0,
+    5.5,
     4.0,
 )  # deviations: of a surprise, and of what is left of it after a step of the level
 _MARGIN_STEP, _MOST_MARGIN, _TOLERATED = 0.5, 6.0, 0.007  # per violation, at most, and the share allowed
@@ -72,7 +72,9 @@ def read(peak: Peak, reading: Reading, trust: TrustLimits, space: Space) -> tupl
     finite = jnp.where(usable, values, 0)
     lags, shown = jax.vmap(Lag.follow, (0, None))(models.lag, offset)
     points = jnp.where(usable[:, None, None], peak.basis.inverse[None] @ shown, 0)
-    forecasts: Forecast = jax.vmap(Model.forecast, (0, 0, None, 0))(models, points, time, finite)
+    forecasts: Forecast = jax.vmap(Model.forecast, (0, 0, None, None, 0))(
+        models, points, unit(peak.free), time, finite
+    )
     surprised = usable & (forecasts.surprise > _ALARM)
 
     size, objective = space.dimension, peak.objective
@@ -104,9 +106,7 @@ def read(peak: Peak, reading: Reading, trust: TrustLimits, space: Space) -> tupl
     span = offset - peak.latest.offset
 
     def restart(peak: Peak) -> Peak:
-        peak = peak._replace(
-            basis=peak.basis.moved(0 * span, zoom, 0 * span), models=peak.each(Model.zoomed, bank, zoom)
-        )
+        peak = peak.zoomed(zoom, space)
         restarted = trees.repeat(peak.objective.restarted(bank, jump.curvature, jump.noise), 1)
         direction = unit(peak.basis.inverse @ span) * (size > 1)
         again = peak._replace(

@@ -87,12 +87,24 @@ class Limits(NamedTuple):
         return trees.apply_if(outside, lambda start: jax.lax.fori_loop(0, 2, project, start), points)
 
 
-def safe_share(point: Array, constraints: Belief, extra_margin: Array) -> Array:
-    """How much of the way to a distant `point` (D,) surely keeps to the constraints, or is no worse than 0."""
-    shares, noise = jnp.asarray(_SHARES, float)[:, None], constraints.noise
+def safe_share(
+    place: Array, basis: Basis, constraints: Belief, extra_margin: Array, roundness: Array
+) -> Array:
+    """How much of the way to a distant `place` (D,) surely keeps to the constraints, or is no worse than 0.
+
+    Beyond what its model says, each limit may bend like a ball with a radius of `roundness` percent.
+    """
+    shares, noise, point = (
+        jnp.asarray(_SHARES, float)[:, None],
+        constraints.noise,
+        basis.locate(place[None])[0],
+    )
+    gradients = constraints.gradient / noise[:, None]
     bend = jnp.maximum(constraints.curvature / noise + _MARGIN * jnp.sqrt(constraints.curvature_variance), 0)
-    slope = constraints.gradient @ point / noise
-    slope += _MARGIN * jnp.sqrt(jnp.abs(constraints.gradient_variance @ point @ point))
+    bend = (
+        bend * (point @ point) + norm(gradients @ basis.inverse) / roundness * norm(place - basis.centre) ** 2
+    )
+    slope = gradients @ point + _MARGIN * jnp.sqrt(jnp.abs(constraints.gradient_variance @ point @ point))
     room = -constraints.level / noise - _MARGIN * jnp.sqrt(1 + constraints.level_variance) - extra_margin
-    rises = shares * slope[None] + shares**2 * (point @ point) / 2 * bend[None]
+    rises = shares * slope[None] + shares**2 / 2 * bend[None]
     return jnp.max(jnp.where(jnp.all(rises <= jnp.maximum(room, 0)[None], axis=1), shares[:, 0], 0))

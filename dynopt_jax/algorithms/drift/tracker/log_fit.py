@@ -1,6 +1,7 @@
 """A first picture of the peak from a log: a quadratic in the setting, whose optimum follows the context.
 
-Unlike the filters it has a whole matrix of curvatures, since logged points may lie far apart.
+Unlike the filters it has a whole matrix of curvatures, since logged points may lie far apart. It is a ridge
+regression whose priors the readings decide, repeated with less weight on readings that fit badly.
 """
 
 from typing import NamedTuple
@@ -13,11 +14,19 @@ from jax import Array
 from benchmarks_jax.shared.sharding import varying
 from dynopt_jax.algorithms.drift.model.bank import Bank
 
-_ROUNDS = 12
+_ROUNDS = 16
 _WHOLE_MATRIX = 12  # dimensions. With more, only the curvatures along the log's own axes are fitted
-_MEMORY = 400.0  # readings
-_LEAST_SPREAD = 0.05  # percent
-_FARTHEST = 2.5  # spreads of the logged points, that the optimum may lie from them
+_MEMORY = 600.0  # readings
+_CONSTANT, _UNSEEN_SPREAD = (
+    0.03,
+    5.0,
+)  # percent: a direction with less spread than the first is given the second
+_FARTHEST = 2.0  # spreads of the logged points, that the optimum may lie from them
+_DOUBTS = 2.0  # deviations of a curvature, that it is at least taken to be
+_FEW, _FIRST_NOISE = (
+    12.0,
+    0.03,
+)  # with fewer degrees of freedom, the noise leans to this share of the variance
 
 
 class Fit(NamedTuple):
@@ -25,109 +34,127 @@ class Fit(NamedTuple):
 
     optima: Array  # (N, D), at each reading's context and time
     steering: Array  # (D, M'), as in `Peak`
-    axes: (
-        Array  # (D, D), along which the loss rises alike, and as long as the log's points are from the optima
-    )
-    inverse: Array
-    rise: Array  # the curvature along them, in deviations of the noise
+    axes: Array  # (D, D), along which the loss rises alike, and as long as the points are from their optima
 
 
-def fitted(places: Array, values: Array, features: Array, times: Array, usable: Array, bank: Bank) -> Fit:
-    """To the `usable` (N,) readings at these places (N, D), features (N, M) and times (N,)."""
-    count, size = places.shape
-    weights = usable * jnp.exp((jnp.cumsum(usable) - jnp.sum(usable)) / _MEMORY)
+class _Data(NamedTuple):
+    """Of N readings, in units of their spreads."""
 
-    def mean(columns: Array) -> Array:
-        return weights @ columns / jnp.sum(weights)
-
-    def standard(column: Array) -> Array:
-        column = jnp.where(usable, column - mean(jnp.where(usable, column, 0)), 0)
-        column /= jnp.maximum(jnp.max(jnp.abs(column)), 1e4 * jnp.finfo(column.dtype).tiny)
-        return column / (jnp.sqrt(mean(column**2)) + 1e-6)
-
-    # Wild values are limited by the quartiles, so that they do not set the scale.
-    low, high = jnp.nanquantile(jnp.where(usable, values, jnp.nan), jnp.asarray([0.25, 0.75], float))
-    values = standard(
-        jnp.where(high > low, jnp.clip(values, low - 10 * (high - low), high + 10 * (high - low)), values)
-    )
-    ones, time, features = (
-        jnp.ones((count, 1), float),
-        standard(times)[:, None],
-        features - mean(features)[None],
-    )
-    causes = jnp.concatenate([ones, features[:, : bank.steering], time], axis=1)  # of the optimum's place
-
-    # The settings may have followed the context already. What they did beyond that shows the gradient.
-    linear = np.append(np.append(True, bank.prior[: bank.steering] == 1), False)
-    habit = _ridge(causes * linear[None], places, weights, jnp.full(len(linear), 1e-6, float))[0]
-    apart = jnp.where(usable[:, None], places - causes @ habit, 0)
-    variances, directions = jnp.linalg.eigh((weights[:, None] * apart).T @ apart / jnp.sum(weights))
-    spread = directions * jnp.sqrt(jnp.abs(variances) + _LEAST_SPREAD**2)[None]
-    points = jnp.linalg.solve(spread, apart.T).T
-
-    rows, columns = np.triu_indices(size) if size <= _WHOLE_MATRIX else (np.arange(size),) * 2
-    blocks = [
-        jnp.concatenate([ones, time, time**2, time**3, features], axis=1),
-        (causes[:, :, None] * points[:, None]).reshape(count, -1),
-        points[:, rows] * points[:, columns],
-    ]
-    edges = np.cumsum([block.shape[1] for block in blocks])
-    # Coefficients of one group share a prior variance, which the readings decide.
-    groups = np.concatenate(
-        [
-            np.arange(edges[0]),
-            edges[0] + np.arange(edges[1] - edges[0]) // size,
-            edges[1] + (rows == columns),
-            [edges[1] + 2],
-        ]
-    )
-    pooling = jnp.asarray((groups[:, None] == groups[None]) / np.bincount(groups)[groups][None], float)
-
-    def refit(_: Array, last: _Round) -> _Round:
-        # The loss at the habitual setting is part of the level, and may have more detail than the features.
-        lowest = jnp.sum(last.optima @ last.curvature * last.optima, axis=1, keepdims=True) / 2
-        design = jnp.concatenate([*blocks, lowest], axis=1)
-        coefficients, doubts = _ridge(design, values[:, None], weights * last.trust, last.noise / last.priors)
-        coefficients, doubts = coefficients[:, 0], last.noise * doubts
-        squares = (values - design @ coefficients) ** 2
-        freedom = jnp.maximum(jnp.sum(weights) - jnp.sum(1 - doubts / last.priors), 1)
-        noise = jnp.maximum(weights * last.trust @ squares / freedom, 100 * jnp.finfo(values.dtype).eps)
-
-        upper = jnp.zeros((size, size), float).at[rows, columns].set(coefficients[edges[1] : edges[2]])
-        sizes, axes = jnp.linalg.eigh(upper + upper.T)
-        sizes = jnp.maximum(jnp.abs(sizes), jnp.sqrt(jnp.mean(doubts[edges[1] : edges[2]])))
-        policy = -coefficients[edges[0] : edges[1]].reshape(-1, size) @ axes / sizes[None]
-        policy = policy / jnp.maximum(jnp.sqrt(mean((causes @ policy) ** 2)) / _FARTHEST, 1)[None] @ axes.T
-        curvature, optima = axes * sizes[None] @ axes.T, causes @ policy
-        # Few peaks are quadratic far from their top, and noise often grows with the loss.
-        loss = jnp.sum((points - optima) @ curvature * (points - optima), axis=1)
-        nearness = 1 / (0.5 + (loss / (mean(loss) + 1e-12)) ** 2)
-        trust = nearness * 5 / (4 + nearness * squares / noise)
-        priors = (coefficients**2 + doubts) @ pooling + 1e-9
-        return varying(_Round(policy, optima, curvature, priors, trust, noise))
-
-    zeros = jnp.zeros((causes.shape[1], size), float), 0 * points, jnp.zeros((size, size), float)
-    start = _Round(*zeros, jnp.ones(len(groups), float), ones[:, 0], jnp.asarray(0.01, float))
-    last = jax.lax.fori_loop(0, _ROUNDS, refit, varying(start))
-
-    sizes, axes = jnp.linalg.eigh(last.curvature)
-    rise = (
-        mean(jnp.sum((points - last.optima) @ last.curvature * (points - last.optima), axis=1))
-        + jnp.min(sizes) / 100
-    )
-    axes, policy = spread @ axes * jnp.sqrt(rise / sizes)[None], habit + last.policy @ spread.T
-    return Fit(causes @ policy, policy[1:-1].T, axes, jnp.linalg.inv(axes), rise / jnp.sqrt(last.noise))
+    weights: Array  # (N,), which fall with age; 0 for a row without a value
+    values: Array
+    points: Array  # (N, D)
+    levels: Array  # (N, ...), the columns on which the level depends
+    causes: Array  # (N, 2 + M'), those on which the optimum does: 1, the features that steer, and the time
 
 
 class _Round(NamedTuple):
-    """Of the fit, in units of the spreads of the points and of the values."""
-
     policy: Array  # (2 + M', D), from the causes to the optimum
-    optima: Array  # (N, D)
     curvature: Array  # (D, D)
     priors: Array  # the variances of the coefficients
     trust: Array  # (N,), in each reading
     noise: Array  # a variance
+
+
+def fitted(places: Array, values: Array, features: Array, times: Array, usable: Array, bank: Bank) -> Fit:
+    """To the `usable` (N,) readings at these places (N, D), features (N, M) and times (N,)."""
+    weights = usable * jnp.exp((jnp.cumsum(usable) - jnp.sum(usable)) / _MEMORY)
+    ones, time = jnp.ones((len(places), 1), float), _standard(times, weights)[:, None]
+    features -= _mean(features, weights)[None]
+    causes = jnp.concatenate([ones, features[:, : bank.steering], time], axis=1)
+
+    # The settings may have followed the context already. What they did beyond that shows the gradient.
+    linear = np.concatenate([[True], bank.prior[: bank.steering] == 1, [False]])
+    habit = _ridge(causes * linear[None], places, weights, jnp.full(len(linear), 1e-6, float))[0]
+    apart = jnp.where(usable[:, None], places - causes @ habit, 0)
+    variances, directions = jnp.linalg.eigh((weights[:, None] * apart).T @ apart / jnp.sum(weights))
+    spreads = jnp.where(variances > _CONSTANT**2, jnp.sqrt(jnp.abs(variances)), _UNSEEN_SPREAD)
+    points, to_percent = apart @ directions / spreads[None], directions * spreads[None]
+
+    levels = jnp.concatenate([ones, time, time**2, time**3, features], axis=1)
+    policy, curvature, *_ = _regression(_Data(weights, _standard(values, weights), points, levels, causes))
+    sizes, axes = jnp.linalg.eigh(curvature)
+    rise = _mean(_rises(points - causes @ policy, curvature), weights) + jnp.min(sizes) * jnp.max(
+        spreads == _UNSEEN_SPREAD
+    )
+    policy = habit + policy @ to_percent.T
+    return Fit(causes @ policy, policy[1:-1].T, to_percent @ axes * jnp.sqrt(rise / sizes)[None])
+
+
+def _regression(data: _Data) -> _Round:
+    weights, values, points, levels, causes = data
+    count, size = points.shape
+    rows, columns = np.triu_indices(size) if size <= _WHOLE_MATRIX else (np.arange(size),) * 2
+    slopes, bends = (
+        (causes[:, :, None] * points[:, None]).reshape(count, -1),
+        points[:, rows] * points[:, columns],
+    )
+    first, last = levels.shape[1], levels.shape[1] + slopes.shape[1]
+    # The coefficients of a group share their prior: those of one cause in the gradient, or of like curvatures.
+    groups = np.concatenate(
+        [np.arange(first), first + np.arange(last - first) // size, last + (rows == columns), [last + 2]]
+    )
+    pooling = jnp.asarray((groups[:, None] == groups[None]) / np.bincount(groups)[groups][None], float)
+
+    def refit(_: Array, known: _Round) -> _Round:
+        # The loss at the habitual setting is part of the level, and may have more detail than the features.
+        design = jnp.concatenate(
+            [levels, slopes, bends, _rises(causes @ known.policy, known.curvature)[:, None]], axis=1
+        )
+        coefficients, variances = _ridge(design, values, weights * known.trust, known.noise / known.priors)
+        variances, squares = known.noise * variances, (values - design @ coefficients) ** 2
+        freedom = jnp.maximum(jnp.sum(weights) - jnp.sum(1 - variances / known.priors), 0)
+        lacking = jnp.maximum(_FEW - freedom, 0)
+        noise = (weights * known.trust @ squares + lacking * _FIRST_NOISE) / (freedom + lacking)
+        noise = jnp.maximum(noise, 100 * jnp.finfo(values.dtype).eps)
+
+        def matrix(entries: Array) -> Array:
+            upper = jnp.zeros((size, size), float).at[rows, columns].set(entries[last:-1])
+            return upper + upper.T
+
+        sizes, axes = jnp.linalg.eigh(matrix(coefficients))
+        sizes = jnp.hypot(
+            sizes, _DOUBTS * jnp.sqrt(2 * jnp.sum(axes**2 * (matrix(variances) @ axes**2), axis=0))
+        )
+        policy = -coefficients[first:last].reshape(-1, size) @ axes / sizes[None]
+        distances = jnp.sqrt(_mean((causes @ policy) ** 2, weights))
+        policy, curvature = (
+            policy / jnp.maximum(distances / _FARTHEST, 1)[None] @ axes.T,
+            axes * sizes[None] @ axes.T,
+        )
+
+        # Few peaks are quadratic far from their top, and noise often grows with the loss.
+        rises = _rises(points - causes @ policy, curvature)
+        nearness = 1 / (0.5 + (rises / (_mean(rises, weights) + 1e-12)) ** 2)
+        trust = nearness * 5 / (4 + nearness * squares / noise)
+        return varying(
+            _Round(policy, curvature, (coefficients**2 + variances) @ pooling + 1e-9, trust, noise)
+        )
+
+    zeros = jnp.zeros((causes.shape[1], size), float), jnp.zeros((size, size), float)
+    start = _Round(
+        *zeros, jnp.full(len(groups), 0.1, float), jnp.ones(count, float), jnp.asarray(_FIRST_NOISE, float)
+    )
+    return jax.lax.fori_loop(0, _ROUNDS, refit, varying(start))
+
+
+def _rises(points: Array, curvature: Array) -> Array:
+    return jnp.sum(points @ curvature * points, axis=1)
+
+
+def _mean(columns: Array, weights: Array) -> Array:
+    return weights @ columns / jnp.sum(weights)
+
+
+def _standard(column: Array, weights: Array) -> Array:
+    """With a mean of 0 and a spread of 1. Wild entries are limited first, so that they do not set the scale."""
+    low, middle, high = jnp.nanquantile(
+        jnp.where(weights > 0, column, jnp.nan), jnp.asarray([0.1, 0.5, 0.9], float)
+    )
+    limit = jnp.where(high > low, 5 * (high - low), jnp.inf)
+    column = jnp.where(weights > 0, jnp.clip(column - middle, -limit, limit), 0)
+    column /= jnp.maximum(jnp.max(jnp.abs(column)), 1e4 * jnp.finfo(column.dtype).tiny)
+    column = jnp.where(weights > 0, column - _mean(column, weights), 0)
+    return column / (jnp.sqrt(_mean(column**2, weights)) + 1e-6)
 
 
 def _ridge(design: Array, targets: Array, weights: Array, penalties: Array) -> tuple[Array, Array]:

@@ -25,8 +25,9 @@ from dynopt_jax.algorithms.drift.tracker.trust_region import (
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 
-_QUANTIZED_ZOOM = 0.2  # a logarithm
-_SETTLING = 2.7  # times D: the pairs after a restart before the basis may outgrow its largest radius
+_QUANTIZED_ZOOM = 0.08  # a logarithm
+_SETTLING = 3.9  # times D: the pairs after a restart before the basis may outgrow its largest radius
+_STEERING_DOUBT = 0.98
 _IN_CONTEXT = 0.9  # with this much weight on the context, levels at different times cannot be compared
 
 
@@ -53,8 +54,8 @@ def reshaped(peak: Peak, arrivals: Arrivals, is_due: Array, trust: TrustLimits, 
             basis=peak.basis.stretched(*stretch), models=peak.each(Model.stretched, bank, *stretch)
         )
 
-    model, direction = peak.objective, unit(inverse @ (arrivals.places[0] - arrivals.places[1]))
-    is_reliable = is_due & peak.is_reliable & ~is_lost
+    model, direction = peak.objective, unit(peak.free)
+    is_reliable = is_due & peak.is_reliable & ~is_lost & (norm(peak.free) > 0.3)
     shape, stretch = peak.shape.learn(direction, model, high_curvature(model.belief(bank)), is_reliable)
     factor = jnp.exp(jnp.where(is_lost, _QUANTIZED_ZOOM, stretch))
     peak = stretched(peak, jnp.where(is_lost, unit(lost), direction), factor, jnp.exp(-stretch / size))
@@ -106,12 +107,15 @@ def decided(
     room = jnp.where(following.unsure & (peak.pairs > _SETTLING * size), 1.1, 1) * trust.radius
     zoom = allowed_zoom(jnp.exp(peak.growth + peak.fresh * following.growth(peak.pairs)), basis, room)
     peak = peak._replace(anchor=anchor, trial=trial, pressure=following.pressure)
-    return peak, Step(step, zoom, zoom**2 * peak.shape.excess(high_curvature(belief)))
+    return peak, Step(step, zoom, peak.shape.excess)
 
 
 def moved(peak: Peak, move: Move, step: Step, space: Space) -> Peak:
     bank, basis = Bank.of(space), peak.basis.moved(step.step, step.zoom, peak.free)
     move, way = move._replace(steps=move.steps + step.step[:, None]), basis.centre - peak.basis.centre
+
+    # A long step is more likely an error of the model than an effect of the context.
+    move = move._replace(shares=move.shares / (1 + _STEERING_DOUBT * norm(move.steps[:, -1])))
 
     def advanced(model: Model, own: Move) -> Model:
         model = model.advanced(bank, own, step.zoom, basis.metric, step.excess)

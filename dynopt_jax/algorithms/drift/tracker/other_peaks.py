@@ -114,7 +114,7 @@ class OtherPeaks(NamedTuple):
         return trees.where(is_poll, Visit(polls, no_row), visit)
 
     def visited(
-        self, row: Array, places: Array, lags: Array, centre: Array, noise: Array, level: Array | float = 0.0
+        self, row: Array, places: Array, lags: Array, centre: Array, noise: Array, level: Array
     ) -> tuple["OtherPeaks", Array]:
         """After a visit with these `lags` (2,), and whether the tracker is to leave the `centre` (D,) for it.
 
@@ -128,9 +128,7 @@ class OtherPeaks(NamedTuple):
         # The limits keep a wild reading from doing lasting harm. A failed one counts as background.
         limited = jnp.clip(lags, -_MOST_LEAD * self._scale, self.background + _MOST_RISE * self._scale)
         lags = jnp.where(jnp.isfinite(lags), limited, self.background)
-        self = self._beside(
-            centre, *self.levels.after(jnp.asarray(level, float), jnp.mean(lags), self._scale)
-        )
+        self = self._beside(centre, *self.levels.after(level, jnp.mean(lags), self._scale))
         worths = self._prominences() - _AGE_LOSS * self.ages
         read = self._read(places[0], lags[0], worths)._read(places[1], lags[1], worths)
         self = trees.where(row >= 0, self._climbed(jnp.maximum(row, 0), places, lags), read)

@@ -13,6 +13,7 @@ from dynopt_jax.parts import normal
 
 _GOING_BACK, _SEARCHING = 2, 6  # failed readings in a row
 _WIDENING, _WIDEST = 1.25, 50.0  # per search, and in percent
+_ROUNDNESS, _BOLDNESS = 8.0, 0.1  # percent, and its rise per search
 _UNREAD_LIMIT = (
     0.02  # what a reading counts for that lacks only a constraint: a search could break that unseen
 )
@@ -38,6 +39,11 @@ class Outage(NamedTuple):
     @property
     def is_searching(self) -> Array:
         return self.failures >= _SEARCHING
+
+    @property
+    def roundness(self) -> Array:
+        """As in `safe_share`. A long search grows bolder."""
+        return _ROUNDNESS + _BOLDNESS * self.searches
 
     def search(self, key: Array) -> Array:
         """An offset (D,) from the centre."""

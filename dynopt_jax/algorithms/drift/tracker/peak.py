@@ -21,15 +21,16 @@ from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Space
 from dynopt_jax.parts import normal
 
-FIRST_RADIUS = 5.6  # percent, times D^(1/4)
+FIRST_RADIUS = 4.8  # percent, times D^(1/4)
 _CAUTIOUS_RADIUS = 3.0  # the same under constraints, which the first probes know nothing of
 _LENGTHS, _SHORT = (
-    (0.4, 0.86, 1.0),
-    0.49,
+    (0.45, 0.77, 1.0),
+    0.66,
 )  # of probes, in radii. They vary, to tell the curvature from the level
 _LONGEST_PROBE = 2.5
-_AIM = 0.3  # how much probes lean towards the directions in which the gradient is least known
-_INWARD = 0.55
+_AIM = 0.25  # how much probes lean towards the directions in which the gradient is least known
+_INWARD, _LEAST_INWARD, _OTHER_INWARD = 0.64, 0.48, 0.34
+_PRESSED = 1.46  # radii
 
 
 class Latest(NamedTuple):
@@ -52,6 +53,7 @@ class Peak(NamedTuple):
     clock: Clock
     shape: ShapeAdaptation  # of the basis
     direction: Array  # (D,), to the first of the present pair of probes
+    boldness: Array  # uniform in [0, 1); a low one sends that pair farther from a wall
     free: Array  # (D,), the part of it that no limit blocks, for a length of 1
     unused: Array  # (D, D), projects on the directions that this round of D pairs has yet to probe
     pressure: Array  # (D,), as in `NextStep`
@@ -77,6 +79,7 @@ class Peak(NamedTuple):
             clock=Clock.unset(),
             shape=ShapeAdaptation.first(size),
             direction=origin,
+            boldness=zero,
             free=origin,
             unused=jnp.eye(size, dtype=float),
             pressure=origin,
@@ -114,6 +117,10 @@ class Peak(NamedTuple):
     def each(self, method: Callable[..., Any], *arguments: Any) -> Any:
         return jax.vmap(lambda model: method(model, *arguments))(self.models)
 
+    def zoomed(self, zoom: Array, space: Space) -> "Peak":
+        basis = self.basis._replace(axes=zoom * self.basis.axes, inverse=self.basis.inverse / zoom)
+        return self._replace(basis=basis, models=self.each(Model.zoomed, Bank.of(space), zoom))
+
     def with_context(self, context: Array, elapsed: Array, space: Space) -> "Peak":
         def rescale(peak: Peak) -> Peak:
             (context, rescaling), bank = peak.context.rescaled(), Bank.of(space)
@@ -142,10 +149,11 @@ class Peak(NamedTuple):
         unused = self.unused - direction[:, None] * direction[None]
         variance = self.beliefs(space)[0].gradient_variance
         direction += _AIM * (variance @ direction / (jnp.trace(variance) / size + 1e-9) - direction)
-        chance = jax.random.uniform(length_key)
+        chance, boldness = jax.random.uniform(length_key, (2,))
         length = jnp.where(chance < _SHORT, _LENGTHS[0], jnp.where(chance < (1 + _SHORT) / 2, *_LENGTHS[1:]))
         return self._replace(
             direction=length / jnp.maximum(norm(direction) / 1.5, 1) * direction,
+            boldness=boldness,
             unused=jnp.where(jnp.trace(unused) < 0.5, jnp.eye(size), unused),
             shape=self.shape.before_pair(self.objective),
             is_reliable=jnp.asarray(True),
@@ -156,20 +164,23 @@ class Peak(NamedTuple):
         limits = Limits.of(self.basis, self.beliefs(space)[1], self.margins, space)
         pair = jnp.stack([self.direction, -self.direction])
         # Away from a limit that the optimum presses on, the loss grows at once, and a short probe shows it.
-        pressed = pair + self.pressure[None] * jnp.minimum(1, _LONGEST_PROBE / norm(self.pressure))
+        pressed = pair + self.pressure[None] * jnp.minimum(1, _PRESSED / norm(self.pressure))
         inward, along = jnp.split(limits.nearest(jnp.concatenate([pair, pressed])), 2)
         share = jnp.clip(_INWARD / norm(self.pressure), _INWARD * (space.constraints > 0), 1)
+        # What a probe shows grows with its square, so a few longer ones do more for the same loss.
+        rare = jnp.where(self.boldness < share / _LEAST_INWARD, _LEAST_INWARD, _OTHER_INWARD * share)
+        share = jnp.where(share < _LEAST_INWARD, rare, share)
         points = along + share * (inward - along)
         points *= jnp.minimum(1, _LONGEST_PROBE / norm(points))[:, None]
         return self.basis.place(points), self._replace(
             free=(along[0] - along[1]) / (2 * norm(self.direction))
         )
 
-    def safely_towards(self, place: Array, space: Space) -> Array:
+    def safely_towards(self, place: Array, roundness: Array, space: Space) -> Array:
         """As far on the way to a distant `place` (D,) as the constraints surely allow."""
         if not space.constraints:
             return place
-        share = safe_share(self.basis.locate(place[None])[0], self.beliefs(space)[1], self.margins)
+        share = safe_share(place, self.basis, self.beliefs(space)[1], self.margins, roundness)
         return self.basis.centre + share * (place - self.basis.centre)
 
 

@@ -13,10 +13,10 @@ from dynopt_jax.algorithms.drift.model.bank import EXCESS
 from dynopt_jax.algorithms.drift.model.filters import Model
 from dynopt_jax.algorithms.drift.model.noise import positive
 
-_MOST_VARIANCE, _LEAST_VARIANCE = 0.35, 0.036  # the latter is divided by D
-_EXCESS_SHARE = 0.6
-_LARGEST_CORRECTION = 1.1
-_PATH_RATE, _PATH_GAIN, _PATH_EXCESS = 0.41, 0.9, 1.36
+_MOST_VARIANCE, _LEAST_VARIANCE = 0.37, 0.043  # the latter is divided by D
+_EXCESS_SHARE = 0.52
+_LARGEST_CORRECTION = 1.15
+_PATH_RATE, _PATH_GAIN, _PATH_EXCESS = 0.22, 0.81, 1.6
 
 
 class ShapeAdaptation(NamedTuple):
@@ -30,9 +30,10 @@ class ShapeAdaptation(NamedTuple):
         zero = jnp.zeros((), float)
         return cls(zero + _MOST_VARIANCE, jnp.zeros((dimension, dimension), float), zero, zero)
 
-    def excess(self, curvature: Array) -> Array:
-        """The standard deviation of the excess along a new direction."""
-        return jnp.sqrt(_EXCESS_SHARE * self.variance) * curvature * (len(self.path) > 1)
+    @property
+    def excess(self) -> Array:
+        """The standard deviation of the excess along a new direction, over the curvature."""
+        return jnp.sqrt(_EXCESS_SHARE * self.variance) * (len(self.path) > 1)
 
     def before_pair(self, model: Model) -> "ShapeAdaptation":
         return self._replace(prior=model.covariances[EXCESS, EXCESS] @ model.weights)
