@@ -74,7 +74,7 @@ _DRIFT_TRACKER: dict[str, _Source] = {
     "route.reaches": lambda old: [0, 1],
     "lead": lambda old: 0.25,
     "counts.asked": lambda old: old("climber.models.noise.readings")[0] + old("started"),
-    **dict.fromkeys(("peak", "outage", "route", "visit", "goal", "strayed", "counts"), lambda old: 0),
+    **dict.fromkeys(("peak", "outage", "route", "visit", "strayed", "counts"), lambda old: 0),
 }
 
 # For each state that has changed since version 0.2: a field by which its old form is known, and the sources

@@ -249,7 +249,7 @@ def operate(optimizer, readings):
 
 @pytest.mark.slow
 def test_a_drift_tracker_saved_by_version_0_2_goes_on_from_the_middle_of_a_pair():
-    """It was saved after `operate(optimizer, 21)`. The point that waited is the first that it then asked for."""
+    """It was saved after `operate(optimizer, 21)`. Version 0.2 then asked for the point that waited."""
     folder = FIXTURE.parent / "version-0.2"
     loaded = dj.OnlineOptimizer.load(folder / "drift-tracker.npz")
     assert loaded.evaluations == 21

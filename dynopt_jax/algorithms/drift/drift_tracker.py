@@ -45,8 +45,7 @@ class State(NamedTuple):
     route: Route
     visit: Visit  # the route's, to another peak; in a search its targets are the offset from the centre
     last: Array  # (D,), the latest place that was evaluated
-    goal: Array  # (D,), for the centre, if the plant has `strayed`
-    strayed: Array  # it ran far from where it was asked to
+    strayed: Array  # the plant ran far from where it was asked to
     returning: Array  # `max_step` has not let it back to the centre yet
     credit: Array  # the pairs that exploration is owed
     lead: Array  # the time from the first reading of the batch to the `ask`'s estimate, in pairs
@@ -96,7 +95,6 @@ class DriftTracker(ContextualAlgorithm, ObservingAlgorithm):
             route=Route.done(place),
             visit=Visit(jnp.stack([place, place]), jnp.int32(-1)),
             last=place,
-            goal=place,
             strayed=no,
             returning=no,
             credit=zero,
@@ -109,146 +107,78 @@ class DriftTracker(ContextualAlgorithm, ObservingAlgorithm):
         return state._replace(peak=state.peak.with_context(context, elapsed, state.space))
 
     def ask(self, key: Array, state: State) -> tuple[Batch, State]:
-        space, trust, outage = state.space, self._trust(state.space), state.outage
-        probe_key, visit_key = jax.random.split(key)
-        is_new, clock = state.route.is_done, state.peak.clock
-        peak = moving.reshaped(
-            state.peak, state.route.arrivals, is_new & (state.route.kind == PROBES), trust, space
-        )
-        peak, move = moving.followed(peak, space)
-        goal = jnp.where(
-            state.strayed, state.goal, jnp.where(outage.is_going_back, outage.last_good, peak.basis.centre)
-        )
-        has_goal = state.strayed | outage.is_going_back | outage.is_searching
-        peak, step = moving.decided(peak, move, goal, has_goal, trust, space)
-        peak = moving.moved(peak, move, step._replace(excess=jnp.where(is_new, step.excess, jnp.nan)), space)
-
-        state = self._planned(visit_key, state._replace(peak=peak))
-        kind, centre = state.route.kind, peak.basis.centre
-        probes, peak = trees.where(
-            is_new & (kind == PROBES), peak.with_new_pair(probe_key, space), peak
-        ).probes(space)
+        space, clock, (probe_key, visit_key) = state.space, state.peak.clock, jax.random.split(key)
+        is_new = state.route.is_done
+        state = _with_route(visit_key, state._replace(peak=self._moved(state)))
+        peak, kind, centre = state.peak, state.route.kind, state.peak.basis.centre
+        peak = trees.where(is_new & (kind == PROBES), peak.with_new_pair(probe_key, space), peak)
+        probes, peak = peak.probes(space)
 
         def search(_: Array) -> Array:
             target = _in_box(centre + state.visit.targets[1], space)
-            return jnp.stack([centre, peak.safely_towards(target, outage.roundness, space)])
+            return jnp.stack([centre, peak.safely_towards(target, state.outage.roundness, space)])
 
-        waypoints = trees.apply_if(
-            kind == SEARCH, search, jnp.where(kind == VISIT, state.visit.targets, probes)
-        )
+        waypoints = jnp.where(kind == VISIT, state.visit.targets, probes)
+        waypoints = _in_box(trees.apply_if(kind == SEARCH, search, waypoints), space)
         is_first = (state.counts.asked == 0) & ((space.x0 is not None) | (state.counts.logged == 0))
-        waypoints = trees.where(is_first & (jnp.arange(2) == 0), state.last[None], _in_box(waypoints, space))
+        waypoints = trees.where(is_first & (jnp.arange(2) == 0), state.last[None], waypoints)
         route = state.route.followed(state.last, waypoints, self.max_step, state.returning | (kind != PROBES))
         lead = jnp.where((clock.readings == 2) & ~clock.is_known, 0.25, 0)
         return Batch.of(from_percent(space, route.asked)), state._replace(peak=peak, route=route, lead=lead)
 
-    def _planned(self, key: Array, state: State) -> State:
-        """With a new route, if the last is done."""
-        outage, is_new = state.outage, state.route.is_done
-        is_due = (state.credit >= 1) | ((state.other_peaks.challenger >= 0) & (state.credit > -3))
-        may_leave = (outage.failures == 0) & (state.peak.pairs > 0) & ~jnp.any(state.peak.is_breached)
-        kind = jnp.where(outage.is_searching, SEARCH, jnp.where(is_due & may_leave, VISIT, PROBES))
-
-        def plan(_: Visit) -> Visit:
-            search = Visit(trees.repeat(outage.search(key), 2), state.visit.row)
-            return trees.where(outage.is_searching, search, state.other_peaks.plan(key))
-
-        begun = state.route._replace(kind=kind.astype(jnp.int32), reached=jnp.int32(0), walked=jnp.int32(0))
-        return state._replace(
-            route=trees.where(is_new, begun, state.route),
-            visit=trees.apply_if(is_new & (kind != PROBES), plan, state.visit),
-            outage=outage._replace(searches=outage.searches + (is_new & outage.is_searching)),
-        )
+    def _moved(self, state: State) -> Peak:
+        space, route, outage, trust = state.space, state.route, state.outage, self._trust(state.space)
+        has_probed = route.is_done & (route.kind == PROBES)
+        peak = moving.reshaped(state.peak, route.arrivals, has_probed, trust, space)
+        peak, move = moving.followed(peak, space)
+        goal = jnp.where(outage.is_going_back, outage.last_good, peak.basis.centre)
+        goal = jnp.where(state.strayed, (state.last + peak.basis.centre) / 2, goal)
+        has_goal = state.strayed | outage.is_going_back | outage.is_searching
+        peak, step = moving.decided(peak, move, goal, has_goal, trust, space)
+        excess = jnp.where(route.is_done, step.excess, jnp.nan)
+        return moving.moved(peak, move, step._replace(excess=excess), space)
 
     def tell(self, state: State, feedback: Feedback) -> State:
-        space, trust, route, evaluated = (
-            state.space,
-            self._trust(state.space),
-            state.route,
-            feedback.evaluated,
-        )
+        space, route, basis, evaluated = state.space, state.route, state.peak.basis, feedback.evaluated
         # A fixed coordinate is probed like any other, and turns out to have no effect.
         places = route.asked + space.percent(feedback.points - from_percent(space, route.asked))
-        values, basis, count = learning.values_of(feedback), state.peak.basis, jnp.sum(evaluated, dtype=float)
         is_near = norm(basis.locate(places)) <= learning.FAR
-
-        is_wide = (route.kind == SEARCH) & (jnp.arange(values.shape[1]) > 0)
-        reach = jnp.where(evaluated[:, None], jnp.where(is_wide, _SEARCH_REACH, learning.FAR)[None], -1)
-        readings = learning.Reading(
-            places - basis.centre[None], values, state.lead * jnp.asarray([-1, 1], float), reach
-        )
-        peak, jumped = learning.learn(
-            state.peak, readings, jnp.where(evaluated[1], 2, evaluated[0]), trust, space
-        )
-
-        belief = state.peak.beliefs(space)[0]
-        lags = jnp.where(scoring.is_feasible(feedback.score), feedback.score - belief.level, jnp.inf)
-        route = route.after(evaluated, Arrivals(route.asked, places, feedback.points, lags))
-        has_visited = (route.kind == VISIT) & route.is_done
-        other_peaks, won = trees.apply_if(
-            has_visited,
-            lambda _: state.other_peaks.visited(
-                state.visit.row,
-                route.arrivals.places,
-                route.arrivals.lags,
-                basis.centre,
-                belief.noise,
-                belief.level,
-            ),
-            (state.other_peaks, jnp.asarray(False)),
-        )
-
-        outage, found = state.outage, jnp.asarray(False)
-        is_whole, is_centre = jnp.isfinite(feedback.score), (route.kind == SEARCH) & (route.reaches == 0)
-        lacks_limit = jnp.isfinite(values[:, 0]) & jnp.any(
-            (values[:, 1:] == jnp.inf) & (peak.readings[None, 1:] > 0), axis=1
-        )
-        for slot in range(2):
-            after = outage.after(
-                places[slot], is_whole[slot], is_near[slot], lacks_limit[slot], is_centre[slot]
-            )
-            outage, found = trees.where(evaluated[slot] & ~found, after, (outage, found))
-        is_over = (outage.is_searching != state.outage.is_searching) | (
-            outage.is_elsewhere != state.outage.is_elsewhere
-        )
+        peak, jumped = self._learnt(state, feedback, places)
+        route, other_peaks, won = _after_arrivals(state, feedback, places)
+        outage, found = _outage_after(state, feedback, places, is_near)
 
         # A plant that runs far from where it was asked to gets a longer basis, and one that comes to it.
-        is_away = (route.kind != PROBES) | (state.returning & ~is_near)
-        strays = evaluated & is_whole & ~is_near & ~is_away
-        peak = peak._replace(
-            clock=peak.clock._replace(readings=peak.clock.readings + count),
-            growth=peak.growth + _STRAY_ZOOM * jnp.sum(strays),
-        )
-        last = jnp.where(evaluated[1], places[1], jnp.where(evaluated[0], places[0], state.last))
+        is_away = evaluated & ((route.kind != PROBES) | (state.returning & ~is_near))
+        strays = evaluated & jnp.isfinite(feedback.score) & ~is_near & ~is_away
+        count, spent = jnp.sum(evaluated, dtype=float), jnp.sum(is_away & (outage.failures == 0))
         state = state._replace(
-            peak=peak,
+            peak=peak._replace(growth=peak.growth + _STRAY_ZOOM * jnp.sum(strays)),
             other_peaks=other_peaks,
             outage=outage,
-            route=route.abandoned(jumped | is_over),
-            last=last,
-            goal=(last + basis.centre) / 2,
+            route=route.abandoned(jumped | (outage.stage != state.outage.stage)),
+            last=jnp.where(evaluated[1], places[1], jnp.where(evaluated[0], places[0], state.last)),
             strayed=jnp.any(strays) & jnp.all(strays == evaluated),
-            returning=jnp.where(
-                count > 0, jnp.all(is_away | ~evaluated) | (route.kind != PROBES), state.returning
-            ),
-            credit=jnp.minimum(
-                state.credit
-                + (self.exploration * count - jnp.sum(is_away & evaluated & (outage.failures == 0))) / 2,
-                2,
-            ),
-            counts=trees.where(
-                count > 0, Counts(state.counts.asked + count, 0 * count, 0 * count), state.counts
-            ),
+            returning=jnp.where(count > 0, jnp.all(is_away == evaluated), state.returning),
+            credit=jnp.minimum(state.credit + (self.exploration * count - spent) / 2, 2),
+            counts=trees.where(count > 0, Counts(state.counts.asked + count, *jnp.zeros(2)), state.counts),
             jumped=jumped | feedback.changed,
         )
         place = jnp.where(won, route.arrivals.places[0], outage.last_good)
         return trees.apply_if(won | found | peak.diverged, lambda old: self._restarted(old, place), state)
 
+    def _learnt(self, state: State, feedback: Feedback, places: Array) -> tuple[Peak, Array]:
+        values, evaluated = learning.values_of(feedback), feedback.evaluated
+        is_wide = (state.route.kind == SEARCH) & (jnp.arange(values.shape[1]) > 0)
+        reach = jnp.where(evaluated[:, None], jnp.where(is_wide, _SEARCH_REACH, learning.FAR)[None], -1)
+        times, count = state.lead * jnp.asarray([-1, 1], float), jnp.where(evaluated[1], 2, evaluated[0])
+        readings = learning.Reading(places - state.peak.basis.centre[None], values, times, reach)
+        peak, jumped = learning.learn(state.peak, readings, count, self._trust(state.space), state.space)
+        return peak._replace(clock=peak.clock.after(jnp.sum(evaluated))), jumped
+
     def _restarted(self, state: State, place: Array) -> State:
         peak = Peak.at(place, self._trust(state.space), state.space)
-        return state._replace(
-            peak=peak, outage=Outage.none(place), route=Route.done(place), returning=jnp.asarray(True)
-        )
+        outage, route = Outage.none(place), Route.done(place)
+        return state._replace(peak=peak, outage=outage, route=route, returning=jnp.asarray(True))
 
     def observe(self, state: State, log: Log) -> State:
         space, (asked, logged, fitted) = state.space, state.counts
@@ -259,9 +189,9 @@ class DriftTracker(ContextualAlgorithm, ObservingAlgorithm):
         peak = observed(state.peak, log, afresh, self._trust(space), space)
         is_unplaced = (asked == 0) & (space.x0 is None)
         state = state._replace(
-            peak=peak,
+            peak=peak._replace(is_reliable=jnp.asarray(False)),
             outage=trees.where(afresh, Outage.none(peak.basis.centre), state.outage),
-            route=state.route.abandoned(jnp.asarray(True)),
+            route=state.route.abandoned(afresh),
             last=jnp.where(is_unplaced, to_percent(space, log.feedback.points[-1]), state.last),
             returning=state.returning | afresh,
             counts=Counts(asked, logged, jnp.where(afresh, logged, fitted)),
@@ -279,6 +209,50 @@ class DriftTracker(ContextualAlgorithm, ObservingAlgorithm):
 
     def _trust(self, space: Space) -> TrustLimits:
         return TrustLimits.of(space.dimension, self.max_step)
+
+
+def _with_route(key: Array, state: State) -> State:
+    """With a new one, if the last is done."""
+    outage, is_new = state.outage, state.route.is_done
+    is_due = (state.credit >= 1) | ((state.other_peaks.challenger >= 0) & (state.credit > -3))
+    may_leave = (outage.failures == 0) & (state.peak.pairs > 0) & ~jnp.any(state.peak.is_breached)
+    kind = jnp.where(outage.is_searching, SEARCH, jnp.where(is_due & may_leave, VISIT, PROBES))
+
+    def plan(_: Visit) -> Visit:
+        search = Visit(trees.repeat(outage.search(key), 2), state.visit.row)
+        return trees.where(outage.is_searching, search, state.other_peaks.plan(key))
+
+    begun = state.route._replace(kind=kind.astype(jnp.int32), reached=jnp.int32(0), walked=jnp.int32(0))
+    return state._replace(
+        route=trees.where(is_new, begun, state.route),
+        visit=trees.apply_if(is_new & (kind != PROBES), plan, state.visit),
+        outage=outage._replace(searches=outage.searches + (is_new & outage.is_searching)),
+    )
+
+
+def _after_arrivals(state: State, feedback: Feedback, places: Array) -> tuple[Route, OtherPeaks, Array]:
+    """The route and the other peaks after a batch, and whether the tracker is to move to one of those."""
+    belief, centre = state.peak.beliefs(state.space)[0], state.peak.basis.centre
+    lags = jnp.where(scoring.is_feasible(feedback.score), feedback.score - belief.level, jnp.inf)
+    route = state.route.after(feedback.evaluated, Arrivals(state.route.asked, places, feedback.points, lags))
+
+    def visited(_: object) -> tuple[OtherPeaks, Array]:
+        _, places, _, lags = route.arrivals
+        return state.other_peaks.visited(state.visit.row, places, lags, centre, belief.noise, belief.level)
+
+    unvisited = state.other_peaks, jnp.asarray(False)
+    return route, *trees.apply_if((route.kind == VISIT) & route.is_done, visited, unvisited)
+
+
+def _outage_after(state: State, feedback: Feedback, places: Array, is_near: Array) -> tuple[Outage, Array]:
+    is_centre = (state.route.kind == SEARCH) & (state.route.reaches == 0)
+    is_unread = (feedback.constraints == jnp.inf) & (state.peak.readings[None, 1:] > 0)
+    lacks_limit = jnp.isfinite(feedback.value) & jnp.any(is_unread, axis=1)
+    outage, found = state.outage, jnp.asarray(False)
+    facts = places, jnp.isfinite(feedback.score), is_near, lacks_limit, is_centre
+    for evaluated, *own in zip(feedback.evaluated, *facts, strict=True):
+        outage, found = trees.where(evaluated & ~found, outage.after(*own), (outage, found))
+    return outage, found
 
 
 def _in_box(places: Array, space: Space) -> Array:

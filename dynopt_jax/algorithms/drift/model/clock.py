@@ -39,6 +39,9 @@ class Clock(NamedTuple):
         is_known = ~jnp.isnan(elapsed)
         return self._replace(elapsed=jnp.where(is_known, elapsed, 0), is_known=is_known)
 
+    def after(self, readings: Array | int) -> "Clock":
+        return self._replace(readings=self.readings + readings)
+
     def tick(self) -> tuple["Clock", Interval]:
         elapsed = jnp.minimum(self.elapsed, jnp.where(self.pace > 0, _LONGEST * self.pace, jnp.inf))
         timed = self.timed + self.readings * self.is_known

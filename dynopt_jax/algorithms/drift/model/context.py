@@ -90,7 +90,7 @@ class Context(NamedTuple):
     half: Array  # (K,), of its width
     anchored: Array  # (K,), the value at which the model's level and gradient hold
     mean_features: Array  # (M,), of late
-    count: Array
+    measurements: Array  # so far, less whole windows after the first
 
     @classmethod
     def unknown(cls, quantities: int) -> "Context":
@@ -109,7 +109,7 @@ class Context(NamedTuple):
             highest=jnp.stack([highest, highest]),
             middle=(lowest + highest) / 2,
             half=_MARGIN * (highest - lowest) / 2,
-            count=jnp.int32(1),
+            measurements=jnp.int32(1),
         )
 
     def scaled(self, values: Array) -> Array:
@@ -117,16 +117,16 @@ class Context(NamedTuple):
         return (values - self.middle[None]) * jnp.where(self.half > 0, 1 / self.half, 0)[None]
 
     def measured(self, raw: Array) -> "Context":
-        self = trees.where(self.count == 0, Context.covering(raw, raw, raw), self)
+        self = trees.where(self.measurements == 0, Context.covering(raw, raw, raw), self)
         lowest, highest = jnp.min(self.lowest, axis=0), jnp.max(self.highest, axis=0)
         width, inside = highest - lowest, jnp.clip(raw, lowest, highest)
         # A single measurement far outside may be a fault of the sensor. A second one is believed.
         excess = jnp.abs(raw - inside)
-        is_doubted = (width > 0) & (self.count > 5) & (excess > jnp.maximum(width, 3 * self.excess))
+        is_doubted = (width > 0) & (self.measurements > 5) & (excess > jnp.maximum(width, 3 * self.excess))
         raw = jnp.where(is_doubted, inside, raw)
 
         # A random walk that is read with noise: the noise makes successive changes oppose each other.
-        change, rate = raw - self.raw, jnp.maximum(1 / self.count.astype(float), _JITTER_RATE)
+        change, rate = raw - self.raw, jnp.maximum(1 / self.measurements.astype(float), _JITTER_RATE)
         jitter = self.jitter + rate * (jnp.stack([change**2, change * self.change]) - self.jitter)
         noise = -jitter[1]
         gain = 2 / (1 + jnp.sqrt(1 + 4 * noise / jnp.maximum(jitter[0] - 2 * noise, noise / 20)))
@@ -134,7 +134,7 @@ class Context(NamedTuple):
         value = raw + (1 - gain) * (self.value - raw)
 
         def window(extremes: Array, extreme: Any) -> Array:
-            rolled = jnp.where(self.count % _WINDOW == 0, jnp.stack([value, extremes[0]]), extremes)
+            rolled = jnp.where(self.measurements % _WINDOW == 0, jnp.stack([value, extremes[0]]), extremes)
             return jnp.stack([extreme(rolled[0], value), rolled[1]])
 
         return self._replace(
@@ -145,7 +145,7 @@ class Context(NamedTuple):
             jitter=jitter,
             lowest=window(self.lowest, jnp.minimum),
             highest=window(self.highest, jnp.maximum),
-            count=self.count % (1000 * _WINDOW) + 1 + _WINDOW * (self.count == 1000 * _WINDOW),
+            measurements=self.measurements + 1 - _WINDOW * (self.measurements == 2 * _WINDOW),
         )
 
     @property
@@ -168,7 +168,7 @@ class Context(NamedTuple):
         return new, Rescaling(fit @ features(self.scaled(values)), variance)
 
     def anchored_here(self) -> tuple["Context", Array, Array]:
-        """Also the change (M,) of the features, and the share (M,) of a step that each feature's weight takes.
+        """Also the change (M,) of the features, and the share (M,) of a step that the weight of each takes.
 
         The shares are those of normalized least mean squares: a step in an unusual context is put down to it.
         """

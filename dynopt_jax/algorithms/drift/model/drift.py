@@ -1,4 +1,4 @@
-"""The variances that a move adds to the filters' state, in units of the noise's: all that it cannot foresee."""
+"""The variances that a move adds to the filters' state, in units of the noise's."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,13 +15,11 @@ _GRADIENT_WEIGHT_DRIFT, _UNEXPLAINED = 0.028, 0.0028
 
 
 def gradient_drift(bank: Bank, move: Move, metric: Array) -> Array:
-    """The covariances (2 D, 2 D, F) of the gradient and its velocity, in a basis with this `metric` (D, D)."""
+    """Those (2 D, 2 D, F) of the gradient and its velocity, in a basis with this `metric` (D, D)."""
     time, summed = _times(move)
     metric = (_ROUND_DRIFT * metric + (1 - _ROUND_DRIFT) * jnp.eye(bank.dimension))[..., None]
-    own, shared = (
-        time * bank.gradient_drift + summed * bank.velocity_drift,
-        1.4 * summed / jnp.maximum(time, 1),
-    )
+    own = time * bank.gradient_drift + summed * bank.velocity_drift
+    shared = 1.4 * summed / jnp.maximum(time, 1)
     blocks = (own, shared * bank.velocity_drift), (shared * bank.velocity_drift, time * bank.velocity_drift)
     return jnp.concatenate(
         [jnp.concatenate([metric * each[None, None] for each in row], 1) for row in blocks]

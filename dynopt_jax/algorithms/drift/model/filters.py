@@ -2,10 +2,10 @@
 
     reading = level + slope t + bend t^2 / 2 + a . f + (gradient + velocity t + B f) . u + curvature |u|^2 / 2
 
-A point u is in the coordinates of the `Basis`, in which the peak is round. The time t is in pairs of readings,
-and f is the change of the context's features; both count from the last `ask`. The *excess* is added to the
-curvature along the present pair of probes. Covariances are in units of the noise's variance, so the scale of
-the values plays no part.
+A point u is in the coordinates of the `Basis`, in which the peak is round. The time t is in pairs of
+readings, and f is the change of the context's features; both count from the last `ask`. The *excess* is added
+to the curvature along the present pair of probes. Covariances are in units of the noise's variance, so the
+scale of the values plays no part.
 """
 
 from typing import NamedTuple
@@ -24,10 +24,8 @@ from dynopt_jax.algorithms.drift.model.noise import LevelDrift, Noise, positive
 from dynopt_jax.core import trees
 
 _UNKNOWN, _UNKNOWN_VELOCITY = 52.0, 0.0094  # variances
-_JUMPED_CURVATURE, _JUMPED_GRADIENT = (
-    (0.12, 0.29),
-    (8.7, 19.0),
-)  # variances, per squared curvature and at least
+# Variances, per squared curvature and at least.
+_JUMPED_CURVATURE, _JUMPED_GRADIENT = (0.12, 0.29), (8.7, 19.0)
 _FLAT_CURVATURE, _FLAT_GRADIENT = 0.016, 0.044  # the variances that the filter without them states
 _UNKNOWN_LEVEL_WEIGHT, _UNKNOWN_GRADIENT_WEIGHT = 680.0, 0.46
 _MEMORY = 12.0  # times D + 4: the readings by which the filters are judged
@@ -73,10 +71,8 @@ class Model(NamedTuple):
     @classmethod
     def unknown(cls, bank: Bank) -> "Model":
         count, zero = len(bank.sloped), jnp.zeros((), float)
-        means, covariances = (
-            jnp.zeros((bank.rows, count), float),
-            jnp.zeros((bank.rows, bank.rows, count), float),
-        )
+        means = jnp.zeros((bank.rows, count), float)
+        covariances = jnp.zeros((bank.rows, bank.rows, count), float)
         parts = Noise.unknown(count), LevelDrift.first(count), Lag.none(bank.dimension, count)
         return cls(means, covariances, *parts, means[0], zero, zero, zero > 0).restarted(bank, zero, zero)
 
@@ -223,7 +219,7 @@ class Model(NamedTuple):
         """After a move, in a basis that grew by `zoom` and has this `metric` (D, D).
 
         Args:
-            excess: its standard deviation for a new pair of probes, over the curvature; NaN for the same pair.
+            excess: its standard deviation for a new pair of probes, over the curvature; else NaN.
         """
         scales, deviation = motion.zoom_scales(bank, zoom, jnp.isnan(excess)), positive(self.noise.deviation)
         means = scales * motion.carried_means(bank, move, self.means)
@@ -253,4 +249,4 @@ def _placed(bank: Bank, block: Array, first: int) -> Array:
 
 
 def _diagonal(variances: Array) -> Array:
-    return np.eye(len(variances), dtype=variances.dtype)[..., None] * variances[None]
+    return jnp.eye(len(variances), dtype=variances.dtype)[..., None] * variances[None]

@@ -1,4 +1,4 @@
-"""A plant that remembers earlier settings: a reading shows a point that only approaches the one that was set."""
+"""A plant that remembers earlier settings: a reading shows a point that trails the one that was set."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ _LATE = 0.36  # how much of a long lag acts as a delay
 
 
 class Lag(NamedTuple):
-    """The filters share one lag, but for two that try a shorter and a longer one. It moves to the likelier."""
+    """The filters share one lag. Two try a shorter and a longer one, and it moves towards the likelier."""
 
     length: Array  # each reading leaves 1 - exp(-length) of the way to go
     offsets: Array  # (D, F), of the point that the plant has reached from the centre, in percent

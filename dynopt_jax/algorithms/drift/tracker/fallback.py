@@ -19,11 +19,8 @@ _PULL_UNTIL, _ANCHOR_FROM, _ANCHOR_RATE = 0.96, 1.9, 0.017  # the first two in d
 
 _LEVEL_RATE, _FIRST_READINGS = 0.024, 16.0
 _LEAST_DISTANCE, _LEAST_RISE, _RISE_OVER_GAIN = 1.6, 0.42, 0.76  # radii, deviations of the noise, a factor
-_TRIAL, _STAY, _WON = (
-    45.0,
-    100.0,
-    0.36,
-)  # readings, readings, and the share of the rise that a trial must undo
+# Readings, readings, and the share of the rise that a trial must undo.
+_TRIAL, _STAY, _WON = 45.0, 100.0, 0.36
 _CREDIT, _MOST_CREDIT, _CREDIT_MEMORY = 0.03, 0.3, 600.0  # deviations of the noise per reading, and readings
 _ALLOWED_COSTS, _ALLOWED_NOISE = 5.0, 1.1
 _AFFORDED = 20.0  # readings at the loss that the model expects, for which the credit must suffice

@@ -18,10 +18,8 @@ from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Feedback, Space
 
 FAR = 4.0  # radii. The models are not trusted with readings that are farther
-_ALARM, _LEFT_OVER = (
-    5.5,
-    4.0,
-)  # deviations: of a surprise, and of what is left of it after a step of the level
+# Deviations: of a surprise, and of what is left of it after a step of the level.
+_ALARM, _LEFT_OVER = 5.5, 4.0
 _MARGIN_STEP, _MOST_MARGIN, _TOLERATED = 0.5, 6.0, 0.007  # per violation, at most, and the share allowed
 _VIOLATION_ZOOM = 0.1  # a logarithm
 _RETREAT = 3.0  # radii. After a breach the basis grows until the limit is no farther
@@ -31,7 +29,7 @@ class Reading(NamedTuple):
     offset: Array  # (D,), of its place from the centre, in percent
     values: Array  # (1 + C,), as in `Latest`
     time: Array  # in pairs, from the last `ask`
-    reach: Array  # (1 + C,): each model takes it in up to this many radii from the centre; if negative, not at all
+    reach: Array  # (1 + C,): up to how many radii from the centre each model takes it in; -1 for never
 
 
 def values_of(feedback: Feedback) -> Array:
@@ -102,7 +100,7 @@ def read(peak: Peak, reading: Reading, trust: TrustLimits, space: Space) -> tupl
         jnp.where(usable[0], jnp.append(peak.latest.values[1:], values[0]), peak.latest.values),
     )
     is_reliable = peak.is_reliable & usable[0] & ~surprised[0]
-    counts = {"pairs": peak.pairs + usable[0] / 2, "fresh": peak.fresh + usable[0] / 2}
+    pairs, fresh = peak.pairs + usable[0] / 2, peak.fresh + usable[0] / 2
     span = offset - peak.latest.offset
 
     def restart(peak: Peak) -> Peak:
@@ -117,14 +115,14 @@ def read(peak: Peak, reading: Reading, trust: TrustLimits, space: Space) -> tupl
         )
         return trees.where(jumped, again, peak) if space.constraints else again
 
-    peak = peak._replace(models=models, latest=latest, is_reliable=is_reliable, **counts)
+    peak = peak._replace(models=models, latest=latest, is_reliable=is_reliable, pairs=pairs, fresh=fresh)
     return trees.apply_if(jumped | (zoom > 1), restart, peak), jumped
 
 
 def _heeding_limits(
     peak: Peak, models: Model, forecasts: Forecast, values: Array, usable: Array, space: Space
 ) -> tuple[Peak, Model, Forecast, Array]:
-    """A breach is never taken for a wild reading: its model's level steps up at once. Also its depth in radii."""
+    """A breach is never taken for a wild reading: the level steps up at once. Also its depth in radii."""
     is_limit = usable & (np.arange(len(values)) > 0) & (peak.readings > 2 * space.dimension + 2)
     is_breach = (values > 0) & (forecasts.error > 0)
     steps = is_limit & (forecasts.surprise > _ALARM) & (is_breach | peak.latest.surprised)

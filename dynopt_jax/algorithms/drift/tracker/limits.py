@@ -94,11 +94,9 @@ def safe_share(
 
     Beyond what its model says, each limit may bend like a ball with a radius of `roundness` percent.
     """
-    shares, noise, point = (
-        jnp.asarray(_SHARES, float)[:, None],
-        constraints.noise,
-        basis.locate(place[None])[0],
-    )
+    shares = jnp.asarray(_SHARES, float)[:, None]
+    noise = constraints.noise
+    point = basis.locate(place[None])[0]
     gradients = constraints.gradient / noise[:, None]
     bend = jnp.maximum(constraints.curvature / noise + _MARGIN * jnp.sqrt(constraints.curvature_variance), 0)
     bend = (

@@ -17,16 +17,12 @@ from dynopt_jax.algorithms.drift.model.bank import Bank
 _ROUNDS = 16
 _WHOLE_MATRIX = 12  # dimensions. With more, only the curvatures along the log's own axes are fitted
 _MEMORY = 600.0  # readings
-_CONSTANT, _UNSEEN_SPREAD = (
-    0.03,
-    5.0,
-)  # percent: a direction with less spread than the first is given the second
+# Percent: a direction with less spread than the first is given the second.
+_CONSTANT, _UNSEEN_SPREAD = 0.03, 5.0
 _FARTHEST = 2.0  # spreads of the logged points, that the optimum may lie from them
 _DOUBTS = 2.0  # deviations of a curvature, that it is at least taken to be
-_FEW, _FIRST_NOISE = (
-    12.0,
-    0.03,
-)  # with fewer degrees of freedom, the noise leans to this share of the variance
+# With fewer degrees of freedom, the noise leans to this share of the variance.
+_FEW, _FIRST_NOISE = 12.0, 0.03
 
 
 class Fit(NamedTuple):
@@ -84,12 +80,10 @@ def _regression(data: _Data) -> _Round:
     weights, values, points, levels, causes = data
     count, size = points.shape
     rows, columns = np.triu_indices(size) if size <= _WHOLE_MATRIX else (np.arange(size),) * 2
-    slopes, bends = (
-        (causes[:, :, None] * points[:, None]).reshape(count, -1),
-        points[:, rows] * points[:, columns],
-    )
+    slopes = (causes[:, :, None] * points[:, None]).reshape(count, -1)
+    bends = points[:, rows] * points[:, columns]
     first, last = levels.shape[1], levels.shape[1] + slopes.shape[1]
-    # The coefficients of a group share their prior: those of one cause in the gradient, or of like curvatures.
+    # Coefficients share their prior in groups: those of one cause in the gradient, and like curvatures.
     groups = np.concatenate(
         [np.arange(first), first + np.arange(last - first) // size, last + (rows == columns), [last + 2]]
     )
@@ -117,10 +111,8 @@ def _regression(data: _Data) -> _Round:
         )
         policy = -coefficients[first:last].reshape(-1, size) @ axes / sizes[None]
         distances = jnp.sqrt(_mean((causes @ policy) ** 2, weights))
-        policy, curvature = (
-            policy / jnp.maximum(distances / _FARTHEST, 1)[None] @ axes.T,
-            axes * sizes[None] @ axes.T,
-        )
+        policy = policy / jnp.maximum(distances / _FARTHEST, 1)[None] @ axes.T
+        curvature = axes * sizes[None] @ axes.T
 
         # Few peaks are quadratic far from their top, and noise often grows with the loss.
         rises = _rises(points - causes @ policy, curvature)
@@ -146,7 +138,7 @@ def _mean(columns: Array, weights: Array) -> Array:
 
 
 def _standard(column: Array, weights: Array) -> Array:
-    """With a mean of 0 and a spread of 1. Wild entries are limited first, so that they do not set the scale."""
+    """With a mean of 0 and a spread of 1. Wild entries are limited first, or they would set the scale."""
     low, middle, high = jnp.nanquantile(
         jnp.where(weights > 0, column, jnp.nan), jnp.asarray([0.1, 0.5, 0.9], float)
     )

@@ -27,7 +27,6 @@ from dynopt_jax.core.contracts import Space
 
 _QUANTIZED_ZOOM = 0.08  # a logarithm
 _SETTLING = 3.9  # times D: the pairs after a restart before the basis may outgrow its largest radius
-_STEERING_DOUBT = 0.98
 _IN_CONTEXT = 0.9  # with this much weight on the context, levels at different times cannot be compared
 
 
@@ -81,7 +80,7 @@ def followed(peak: Peak, space: Space) -> tuple[Peak, Move]:
 def decided(
     peak: Peak, move: Move, goal: Array, has_goal: Array, trust: TrustLimits, space: Space
 ) -> tuple[Peak, Step]:
-    """A step towards the optimum, or towards the `goal` (D,) if it has one, and on the safe side of the limits."""
+    """A step within the limits: towards the optimum, or towards the `goal` (D,) if it has one."""
     bank, basis, size = Bank.of(space), peak.basis, space.dimension
     models = jax.vmap(lambda model, own: model.predicted(bank, own))(peak.models, _for_each_model(peak, move))
     belief, constraints = peak._replace(models=models).beliefs(space)
@@ -115,7 +114,7 @@ def moved(peak: Peak, move: Move, step: Step, space: Space) -> Peak:
     move, way = move._replace(steps=move.steps + step.step[:, None]), basis.centre - peak.basis.centre
 
     # A long step is more likely an error of the model than an effect of the context.
-    move = move._replace(shares=move.shares / (1 + _STEERING_DOUBT * norm(move.steps[:, -1])))
+    move = move._replace(shares=move.shares / (1 + norm(move.steps[:, -1])))
 
     def advanced(model: Model, own: Move) -> Model:
         model = model.advanced(bank, own, step.zoom, basis.metric, step.excess)
@@ -132,7 +131,7 @@ def moved(peak: Peak, move: Move, step: Step, space: Space) -> Peak:
 
 
 def _for_each_model(peak: Peak, move: Move) -> Move:
-    """A model without readings stays as it was. Extrapolated in time, a constraint's would soon mean nothing."""
+    """A model without readings stays as it was. Extrapolated, a constraint's would soon mean nothing."""
     is_read, moves = jnp.isfinite(peak.latest.readings), trees.repeat(move, len(peak.readings))
     readings, time, stretch = moves.interval
     return moves._replace(interval=Interval(is_read * readings, is_read * time, stretch))

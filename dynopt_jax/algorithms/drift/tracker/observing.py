@@ -38,9 +38,7 @@ def observed(peak: Peak, log: Log, afresh: Array, trust: TrustLimits, space: Spa
         reach = jnp.full(values.shape[1], learning.FAR, float)
         reading = learning.Reading(places[row] - peak.basis.centre, values[row], jnp.zeros((), float), reach)
         peak = learning.read(peak._replace(pairs=peak.pairs * ~afresh), reading, trust, space)[0]
-        return varying(
-            peak._replace(clock=peak.clock._replace(readings=peak.clock.readings + 1), growth=0 * peak.growth)
-        )
+        return varying(peak._replace(clock=peak.clock.after(1), growth=0 * peak.growth))
 
     peak = jax.lax.fori_loop(len(places) - rows, len(places), replay, varying(peak))
     return trees.apply_if(afresh, lambda wide: _narrowed(wide, trust, space), peak)

@@ -14,9 +14,8 @@ from dynopt_jax.parts import normal
 _GOING_BACK, _SEARCHING = 2, 6  # failed readings in a row
 _WIDENING, _WIDEST = 1.25, 50.0  # per search, and in percent
 _ROUNDNESS, _BOLDNESS = 8.0, 0.1  # percent, and its rise per search
-_UNREAD_LIMIT = (
-    0.02  # what a reading counts for that lacks only a constraint: a search could break that unseen
-)
+# What a reading counts for that lacks only a constraint, which a search could break unseen.
+_UNREAD_LIMIT = 0.02
 
 
 class Outage(NamedTuple):
@@ -39,6 +38,11 @@ class Outage(NamedTuple):
     @property
     def is_searching(self) -> Array:
         return self.failures >= _SEARCHING
+
+    @property
+    def stage(self) -> Array:
+        """0 without a search, 1 in one, and 2 once that has found something."""
+        return self.is_searching.astype(jnp.int32) + self.is_elsewhere
 
     @property
     def roundness(self) -> Array:

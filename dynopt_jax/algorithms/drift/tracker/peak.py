@@ -23,10 +23,8 @@ from dynopt_jax.parts import normal
 
 FIRST_RADIUS = 4.8  # percent, times D^(1/4)
 _CAUTIOUS_RADIUS = 3.0  # the same under constraints, which the first probes know nothing of
-_LENGTHS, _SHORT = (
-    (0.45, 0.77, 1.0),
-    0.66,
-)  # of probes, in radii. They vary, to tell the curvature from the level
+# Of probes, in radii. They vary, to tell the curvature from the level.
+_LENGTHS, _SHORT = (0.45, 0.77, 1.0), 0.66
 _LONGEST_PROBE = 2.5
 _AIM = 0.25  # how much probes lean towards the directions in which the gradient is least known
 _INWARD, _LEAST_INWARD, _OTHER_INWARD = 0.64, 0.48, 0.34
@@ -112,7 +110,9 @@ class Peak(NamedTuple):
         """Its errors dwarf the readings, as when the very first was wild; or a filter has overflowed."""
         span, model = jnp.max(self.latest.values) - jnp.min(self.latest.values), self.objective
         total = jnp.sum(self.models.means) + jnp.sum(self.basis.inverse) + jnp.sum(self.basis.centre)
-        return ((span > 0) & (model.noise.deviation @ model.weights > 100 * span)) | ~jnp.isfinite(total)
+        # Later on, four readings that are close by chance must not cost it all that it knows.
+        allowed = span * jnp.where(self.readings[0] < 100, 1e2, 1e4)
+        return ((span > 0) & (model.noise.deviation @ model.weights > allowed)) | ~jnp.isfinite(total)
 
     def each(self, method: Callable[..., Any], *arguments: Any) -> Any:
         return jax.vmap(lambda model: method(model, *arguments))(self.models)

@@ -46,7 +46,7 @@ class Route(NamedTuple):
         return trees.where(condition, self._replace(kind=jnp.int32(SEARCH), reached=jnp.int32(2)), self)
 
     def followed(self, last: Array, waypoints: Array, max_step: float | None, is_distant: Array) -> "Route":
-        """With the next batch, in straight lines from the `last` place (D,). A distant walk takes its time."""
+        """With the next batch, in straight lines from the `last` place (D,). A distant walk may last."""
         place, leg, asked, reaches = last, self.reached, [], []
         for _ in range(2):
             target, arrives = trees.take(waypoints, leg), jnp.asarray(True)
@@ -68,7 +68,7 @@ class Route(NamedTuple):
         reaches, arrivals = jnp.where(evaluated, self.reaches, -1), self.arrivals
         for slot in range(2):
             arrivals = trees.where(
-                jnp.arange(2) == reaches[slot], trees.repeat(trees.take(read, slot), 2), arrivals
+                jnp.arange(2) == reaches[slot], trees.repeat(trees.take(read, jnp.int32(slot)), 2), arrivals
             )
         reached = jnp.maximum(self.reached, jnp.max(reaches) + 1)
         walked = jnp.where(reached > self.reached, 0, self.walked + jnp.sum(evaluated, dtype=jnp.int32))

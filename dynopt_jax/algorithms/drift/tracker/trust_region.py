@@ -18,21 +18,16 @@ _LARGEST, _SMALLEST = 12.0, 0.001  # radii in percent; the first is times sqrt(D
 _WALK_RADIUS = 3.0  # the largest radius, in `max_step`s
 _NOISE_RADIUS = 1.3  # the radius, per unit of the noise distance of a constraint that binds
 _FARTHEST_TARGET = 30.0
-_HIGH, _LOW = (
-    0.35,
-    0.22,
-)  # deviations of the curvature, that are added for a step and taken off for the radius
+# Deviations of the curvature, that are added for a step and taken off for the radius.
+_HIGH, _LOW = 0.35, 0.22
 _STEP_FLOOR, _RADIUS_FLOOR = 0.014, 0.37  # deviations of the noise, that are added to it
 _ERROR_RADIUS, _STEP_RADIUS = 1.46, 0.31  # the radius, per unit of the centre's error and of the wanted step
 _LEAST_CURVATURE, _CURVATURE_ERROR = 0.58, 0.41  # in deviations of the noise, and as a share of itself
 _ZOOM_RATE, _ZOOM_HASTE, _BEHIND_ZOOM, _WANTED_RADII = 0.035, 0.54, 0.18, (0.28, 4.2)
 _EARLY = 3.2  # times D: the pairs after a restart for which the radius adapts up to twice as fast
 _JUMP_RADIUS, _JUMP_POWER = 0.31, 0.44  # a root of the loss for a bowl, a little more for a cone
-_JUMP_NOISE, _JUMP_CURVATURE, _JUMP_LARGEST = (
-    0.027,
-    0.16,
-    0.39,
-)  # shares of its loss, and of the largest radius
+# Shares of its loss, and of the largest radius.
+_JUMP_NOISE, _JUMP_CURVATURE, _JUMP_LARGEST = 0.027, 0.16, 0.39
 _JUMP_ALIKE, _JUMP_LEAST, _JUMP_EXCESS = 0.74, 0.78, 100.0
 
 
