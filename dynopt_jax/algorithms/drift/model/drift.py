@@ -8,6 +8,7 @@ from dynopt_jax.algorithms.drift.model.motion import WIDEST, Move
 
 _ROUND_DRIFT = 0.91  # the share of the drift that is taken to be round in the box, and not in the basis
 _CURVATURE_DRIFT, _CURVATURE_ZOOM, _CURVATURE_STEP = 8.3e-5, 0.18, 2.9e-4  # few peaks are exactly quadratic
+_CURVATURE_IN_CONTEXT = 5e-4  # more drift, since the context changes the curvature too
 _LEAST_SIGNAL = 0.11  # a curvature drifts as if it were so many deviations larger
 _BEND_DRIFT = 3.9
 _LEVEL_WEIGHT_DRIFT, _LEVEL_WEIGHT_WALK, _LEVEL_WEIGHT_STEP = 0.025, 0.0016, 0.068
@@ -37,11 +38,12 @@ def other_drifts(bank: Bank, move: Move, level: Array, curvature: Array, excess:
     lengths, bend = jnp.sum(move.steps**2, axis=0), _BEND_DRIFT * slope * jnp.minimum(jnp.sqrt(slope), 1)
     signal = jnp.minimum(jnp.abs(curvature) + _LEAST_SIGNAL, 1e3) ** 2 * bank.sloped
     zoomed = _CURVATURE_ZOOM * jnp.log(zoom) ** 2 / jnp.maximum(pairs, 0.5)
+    unsteady = _CURVATURE_DRIFT + _CURVATURE_IN_CONTEXT * bank.contextual
     head = [
         walk * jnp.maximum(time - pairs, 0) + summed * (slope + bend * time**2 / 7),  # readings add the rest
         time * slope + summed * bend,
         time * bend,
-        (_CURVATURE_DRIFT * time + _CURVATURE_STEP * lengths + zoomed) * signal,
+        (unsteady * time + _CURVATURE_STEP * lengths + zoomed) * signal,
         jnp.minimum(excess, 100) ** 2 * bank.sloped,
     ]
     steering = bank.prior[: bank.steering]

@@ -27,6 +27,7 @@ from dynopt_jax.core.contracts import Space
 
 _QUANTIZED_ZOOM = 0.08  # a logarithm
 _SETTLING = 3.9  # times D: the pairs after a restart before the basis may outgrow its largest radius
+_WORTH_IN_CONTEXT = 0.5
 _IN_CONTEXT = 0.9  # with this much weight on the context, levels at different times cannot be compared
 
 
@@ -88,7 +89,8 @@ def decided(
     belief = bent(belief, limits) if space.constraints else belief
 
     anchor, wanted = anchored(peak.anchor, belief, basis, peak.fresh)
-    is_comparable = (peak.objective.weights @ bank.contextual < _IN_CONTEXT) & ~jnp.any(peak.is_breached)
+    heeded = peak.objective.weights @ bank.contextual
+    is_comparable = (heeded < _IN_CONTEXT) & ~jnp.any(peak.is_breached)
     trial = peak.trial.after(belief, basis, 2 * peak.fresh, peak.readings[0], is_comparable)
     anchor = jnp.where(trial.is_on, trial.start, anchor)
     is_sure = ~jnp.any(jnp.isfinite(peak.latest.readings[1:]) & (peak.readings[1:] < 2 * size))
@@ -97,6 +99,9 @@ def decided(
     )
     wanted = jnp.where(jnp.any(peak.is_breached & (limits.highest[size:] < -1)), 0, wanted)
     pairs = jnp.maximum(move.interval.time, 1)
+    # Probes that teach the context's effect pay off in later contexts too.
+    worth = 1 + _WORTH_IN_CONTEXT * heeded
+    belief = belief._replace(gradient_variance=worth * belief.gradient_variance)
     following = NextStep.of(wanted, belief, limits, basis, peak.free, trust.stride, pairs)
 
     step = following.step
