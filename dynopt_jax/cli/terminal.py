@@ -18,6 +18,7 @@ from dynopt_jax.studies.plan import Study
 _MEASURES = ("offline_error", "best_error_before_change", "offline_performance", "best_value_before_change")
 _PLANT_MEASURES = ("online_error", "recommended_error", "online_performance", "recommended_performance")
 _VIOLATIONS = "violation_share"
+_CONTEXT = "context_readings"  # as `had_context` in the analysis, which would load SciPy
 _MOST_DIGITS = 14  # beyond the usual ones
 
 
@@ -67,6 +68,8 @@ def show_results(results: Results) -> None:
     console.print(table)
     for label in dict.fromkeys(cell.algorithm for cell in results.cells if not cell.black_box):
         click.echo(f"{label} was given gradients, so it is no black-box method.")
+    for label in dict.fromkeys(cell.algorithm for cell in results.cells if _CONTEXT in cell.metrics):
+        click.echo(f"{label} was told the context of each problem that has one.")
     plants = [cell for cell in results.cells if cell._is_plant]
     if any(np.any(cell.metrics.get(_VIOLATIONS, 0) > 0) for cell in plants):
         click.echo(
