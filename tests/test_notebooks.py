@@ -24,20 +24,24 @@ NOTEBOOKS = {
         "assert errors['Sleepers'] < errors['RPSO']",
     ),
     "4-solar-array": (
-        "SECONDS = 50",
-        "assert 0.7 < harvest['perturb and observe'] < harvest['DriftTracker, exploring'] < 1",
+        "DAYS, SHADE_SECONDS = 2, 40",
+        "staying, spsa, blind, told, logged = lost.mean()\n"
+        "assert 0 < logged < told < min(staying, spsa, blind) / 2\n"
+        "assert (cases['recommended'] - cases['best']).abs().max() < 4\n"
+        "assert len(optimizer.history()) == 1800 and 0.5 < harvest[0] < harvest[0.1] < 1",
     ),
     "5-plain-jax": (
         "RUNS, SIDE, ENVIRONMENTS = 4, 3, 3",
         "assert errors.shape == (3, 3, 4) and np.ptp(errors.mean(axis=2)) > 0 and distances[-1] < 0.5",
     ),
 }
-# As the fixture `plain_backend`, which cannot reach into a kernel.
+# As the fixture `plain_backend`, which cannot reach into a kernel; and for `OnlineOptimizer` too.
 COMPILE_QUICKLY = f"""
 import dataclasses as _dataclasses
 from dynopt_jax.engine.blocks import backends as _backends, placement as _placement
 _quick = _dataclasses.replace(_backends.VMAP, step_options={QUICK_OPTIONS}, start_options={QUICK_OPTIONS})
 _backends.backend_for = lambda platform, **facts: _quick
+_backends.single_run_options = lambda platform: (_quick.start_options, _quick.step_options)
 _placement._CPU_LANES = 8
 """
 
