@@ -23,7 +23,8 @@ class ContextualAlgorithm(Algorithm):
 
         Args:
             context: (K,), finite, in the user's own units. K may be 0.
-            elapsed: (), the time since the last call, in the user's own unit. NaN if that is not known.
+            elapsed: (), the time since the last call, or since the newest logged reading if that is later.
+                It is in the user's own unit, or in seconds for datetimes, and NaN if it is not known.
         """
         raise NotImplementedError(f"{self.name} must define with_context(state, context, elapsed)")
 
@@ -34,7 +35,8 @@ class Log(NamedTuple):
     Attributes:
         feedback: N slots. Those that are not `evaluated` come first, and hold no reading.
         context: (N, K), finite.
-        elapsed: (N,), the time since the reading before; NaN if that is not known.
+        elapsed: (N,), the time since the reading before; NaN if that is not known. Asks and logs share
+            one clock, so the next `with_context` does not count this time again.
         new: (N,) bool, the readings that the algorithm has not had. They come last.
     """
 
@@ -48,5 +50,9 @@ class ObservingAlgorithm(Algorithm):
     """An algorithm that learns from readings that it did not ask for."""
 
     def observe(self, state: Any, log: Log) -> Any:
-        """The state after the new readings. It is called after `init` or a `tell`, and before an `ask`."""
+        """The state after the new readings.
+
+        It comes after `init`, a `tell` or another `observe`, and before an `ask`. A batch that waits is ended
+        first, so that `tell` may have had no slot that was `evaluated`.
+        """
         raise NotImplementedError(f"{self.name} must define observe(state, log)")
