@@ -50,6 +50,7 @@ _DRIFT_TRACKER: dict[str, _Source] = {
     "peak.shape.variance": "climber.rounding.doubt",
     **{f"peak.shape.{name}": f"climber.rounding.{name}" for name in ("path", "by_chance")},
     **{f"peak.{name}": f"climber.{name}" for name in ("unused", "pressure", "pairs")},
+    "peak.reach": lambda old: 1,
     "peak.free": "probes.free",
     "peak.margins": "climber.wariness",
     "peak.latest.values": "climber.recent",

@@ -94,6 +94,7 @@ class OnlineOptimizer:
         algorithm = algorithm_of(algorithm)
         if algorithm.uses_gradient:
             raise ValueError(f"{algorithm} needs gradients: use dynopt_jax.minimize, or another algorithm")
+        coordinates.require_steps_within(getattr(algorithm, "_max_step", None))
         self._logs = Logs(coordinates, sensors, self._columns)
         self._driver = Driver(algorithm, self._seed, self._changes, self._logs)
         self._now = OptimizerState(History.of(self._columns.empty()), coordinates.box[:0])

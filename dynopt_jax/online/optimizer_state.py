@@ -77,7 +77,7 @@ class OptimizerState(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it has had neither a time nor a log, so that version 0.2 can go on from it."""
+        """Whether it has had neither a time nor a log, which version 0.2 would misread."""
         return self.clock.kind is None and not self.observations
 
     def with_only(self, places: np.ndarray) -> "OptimizerState":

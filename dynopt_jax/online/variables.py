@@ -205,6 +205,17 @@ class Variables:
             return values
         return np.where(self._scale.log, np.log(np.where(values > 0, values, np.nan)), values)
 
+    @property
+    def widest_steps(self) -> dict[str, float]:
+        """For each stepped variable, in percent of its side of the box."""
+        scale = self._scale
+        lowest, following = (
+            self.points(scale.lowest),
+            self.points(scale.lowest + scale.stride / scale.divisor),
+        )
+        shares = zip(self.variables, following - lowest, self.upper - self.lower, scale.stepped, strict=True)
+        return {name: float(100 * step / side) for name, step, side, stepped in shares if stepped}
+
     def snap(self, points: np.ndarray) -> np.ndarray:
         """The points (..., D) with each stepped coordinate on its nearest step, in the same dtype."""
         if not self._has_steps:

@@ -185,7 +185,7 @@ class DriftTracker(ContextualAlgorithm, ObservingAlgorithm):
         logged += jnp.sum(log.new)
         is_enough = jnp.sum(jnp.isfinite(log.feedback.value)) >= 2 * (space.dimension + space.context) + 4
         has_grown = logged - fitted >= jnp.minimum(_REFIT_GROWTH * fitted, _REFIT_AFTER)
-        afresh = is_enough & has_grown & (logged >= jnp.minimum(asked, len(log.new)))
+        afresh = is_enough & has_grown & (logged >= jnp.minimum(asked, _REFIT_AFTER))
         peak = observed(state.peak, log, afresh, self._trust(space), space)
         is_unplaced = (asked == 0) & (space.x0 is None)
         state = state._replace(
@@ -206,6 +206,11 @@ class DriftTracker(ContextualAlgorithm, ObservingAlgorithm):
 
     def _expected_value(self, state: State) -> Array:
         return jnp.where(state.peak.models.blank[0], jnp.nan, state.peak.beliefs(state.space)[0].level)
+
+    @property
+    def _max_step(self) -> float | None:
+        """For `OnlineOptimizer`, which must not read an option of this name in a user's algorithm."""
+        return self.max_step
 
     def _trust(self, space: Space) -> TrustLimits:
         return TrustLimits.of(space.dimension, self.max_step)

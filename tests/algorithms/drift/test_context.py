@@ -106,3 +106,41 @@ def test_a_log_in_single_rows_teaches_as_much():
         optimizer.observe([x], [value], context=[[c]])
         recommended = optimizer.recommend(context=[0.5])
     assert np.abs(recommended - optimum(0.5)).max() < 2
+
+
+def test_a_log_counts_after_a_long_run_too():
+    optimizer, still = fresh(context=1), np.zeros(400)
+    regret(optimizer, optimum(still), level(still), context=still)
+    points, values, c = logged(300, np.random.default_rng(6))
+    optimizer.observe(points, values, context=c[:, None])
+    assert np.abs(optimizer.recommend(context=[-1.2]) - optimum(-1.2)).max() < 2
+
+
+def test_a_context_that_has_only_ever_risen_is_not_blamed_for_the_way_from_the_start():
+    optimizer, c = fresh(context=1, x0=[70, 40]), np.linspace(-1, 1, 800)
+    regret(optimizer, optimum(c), 0 * c, context=c)
+    assert optimizer.recommend(context=[-1])[0] < optimizer.recommend(context=[1])[0] + 2
+
+
+def test_a_pause_of_a_month_does_not_carry_a_drift_on():
+    optimizer, time = fresh(), np.arange(600.0)
+    best = np.stack([40 + time / 30, 0 * time + 50], axis=1)
+    regret(optimizer, best, 0 * time, noise=0.005, time=time)
+    assert np.abs(optimizer.recommend(time=2.6e6) - best[-1]).max() < 2
+
+
+@pytest.mark.parametrize("is_varied", [True, False], ids=["varied settings", "one setting"])
+def test_what_it_recommends_from_a_log_keeps_to_a_limit(is_varied):
+    rng, optimizer = np.random.default_rng(7), fresh(context=1, x0=None)
+    points, _, c = logged(300, rng)
+    points = points if is_varied else np.full((300, 2), 45.0)
+    c[-1], limits = -1.4, points[:, :1] - 52 + rng.normal(0, 0.1, (300, 1))
+    values = loss(points, optimum(c)) + rng.normal(0, NOISE, 300)
+    optimizer.observe(points, values, constraints=limits, context=c[:, None])
+    expected = 52 if is_varied else 45  # the optimum lies at 63
+    assert expected - 1.5 < optimizer.recommend(context=[1.3])[0] < expected + 0.1
+
+
+def test_a_max_step_that_would_freeze_a_variable_is_refused():
+    with pytest.raises(ValueError, match=r"max_step=5 is less than one step of 'stages', which is 12.5%"):
+        dj.OnlineOptimizer(dj.DriftTracker(max_step=5), variables={"stages": dj.Variable(1, 8, step=1)})

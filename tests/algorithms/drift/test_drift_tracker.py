@@ -266,7 +266,7 @@ def test_a_filter_is_a_textbook_kalman_filter(x64):
         rng.normal(size=len(bank.prior)),
         rng.normal(size=bank.steering),
     )
-    move = motion.Move(Interval(1.0, 1.5, 1.0), change, shares, np.repeat(step[:, None], 12, 1))
+    move = motion.Move(Interval(1.0, 1.5, 1.5, 1.0), change, shares, np.repeat(step[:, None], 12, 1))
     carried = quick_jit(lambda means: motion.carried_means(bank, move, means))
     matrix = np.stack(
         [carried(np.repeat(unit[:, None], 12, 1))[:, which] for unit in np.eye(bank.rows)], axis=1

@@ -89,3 +89,16 @@ def test_a_noisy_constraint_that_no_point_meets_is_never_called_met():
         (x,) = optimizer.ask(1)
         optimizer.tell([loss(x)], constraints=[[0.6 + loss(x, 40) + rng.normal(), -1]])
         assert t < 10 or not optimizer.best.feasible
+
+
+def test_a_slack_constraint_does_not_keep_it_from_finding_valid_readings():
+    def read(x, t):
+        return [loss(x, 30 if t < 100 else 70), x[1] - 90, -1] if (x[0] > 55) != (t < 100) else [np.nan] * 3
+
+    points, _ = track(read, (0.01, 0.2), 800, max_step=5, x0=(25, 25))
+    assert loss(points[-50:]).mean() < 0.02 and points[:, 1].max() < 90
+
+
+def test_a_breach_that_shows_no_way_back_sends_it_towards_the_start():
+    points, _ = track(lambda x, t: [loss(x), 1 if t >= 200 and x[0] > 50 else -1, -1], (0.01, 0))
+    assert points[190:200, 0].min() > 60 and points[200:240, 0].min() < 50

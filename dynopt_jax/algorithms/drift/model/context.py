@@ -72,7 +72,10 @@ def _projection(quantities: int) -> tuple[np.ndarray, np.ndarray]:
 class Rescaling(NamedTuple):
     """From the weights of the features on one range to those on another."""
 
-    matrix: Array  # (M, M)
+    of_level: Array  # (M, M)
+    of_optimum: (
+        Array  # (M, M). A slope is not carried on: one that was found in a narrow range may be a drift
+    )
     variance: Array  # (M, M), in units of the prior: of the function where the old range did not reach
 
 
@@ -165,7 +168,7 @@ class Context(NamedTuple):
         beyond = fit @ (features(grid) - features(jnp.where(half[None] > 0, new.scaled(known), grid)))
         variance = beyond * variances[None] @ beyond.T + jnp.any(half < self.half) * jnp.diag(variances)
         new = new._replace(mean_features=features(new.scaled(self.anchored[None]))[0])
-        return new, Rescaling(fit @ features(self.scaled(values)), variance)
+        return new, Rescaling(*(fit @ features(self.scaled(each)) for each in (values, known)), variance)
 
     def anchored_here(self) -> tuple["Context", Array, Array]:
         """Also the change (M,) of the features, and the share (M,) of a step that the weight of each takes.

@@ -10,6 +10,7 @@ _ROUND_DRIFT = 0.91  # the share of the drift that is taken to be round in the b
 _CURVATURE_DRIFT, _CURVATURE_ZOOM, _CURVATURE_STEP = 8.3e-5, 0.18, 2.9e-4  # few peaks are exactly quadratic
 _CURVATURE_IN_CONTEXT = 5e-4  # more drift, since the context changes the curvature too
 _LEAST_SIGNAL = 0.11  # a curvature drifts as if it were so many deviations larger
+_USUAL_TIME, _PAUSE_DOUBT = 1.5, 2.0  # pairs; and the deviations that each further one adds to the level
 _BEND_DRIFT = 3.9
 _LEVEL_WEIGHT_DRIFT, _LEVEL_WEIGHT_WALK, _LEVEL_WEIGHT_STEP = 0.025, 0.0016, 0.068
 _GRADIENT_WEIGHT_DRIFT, _UNEXPLAINED = 0.028, 0.0028
@@ -39,8 +40,12 @@ def other_drifts(bank: Bank, move: Move, level: Array, curvature: Array, excess:
     signal = jnp.minimum(jnp.abs(curvature) + _LEAST_SIGNAL, 1e3) ** 2 * bank.sloped
     zoomed = _CURVATURE_ZOOM * jnp.log(zoom) ** 2 / jnp.maximum(pairs, 0.5)
     unsteady = _CURVATURE_DRIFT + _CURVATURE_IN_CONTEXT * bank.contextual
+    # The level rises by the loss from where the optimum went in a pause. Readings add the rest of its walk.
+    astray = jnp.maximum(time - 1, 0) * bank.gradient_drift + summed * bank.velocity_drift
+    missed = jnp.minimum(bank.dimension * astray / (2 * jnp.abs(curvature) + 1), WIDEST)
+    missed += _PAUSE_DOUBT * jnp.maximum(time - _USUAL_TIME, 0) * (1 + jnp.sqrt(signal))
     head = [
-        walk * jnp.maximum(time - pairs, 0) + summed * (slope + bend * time**2 / 7),  # readings add the rest
+        walk * jnp.maximum(time - pairs, 0) + summed * (slope + bend * time**2 / 7) + missed**2,
         time * slope + summed * bend,
         time * bend,
         (unsteady * time + _CURVATURE_STEP * lengths + zoomed) * signal,

@@ -74,17 +74,20 @@ class Model(NamedTuple):
         means = jnp.zeros((bank.rows, count), float)
         covariances = jnp.zeros((bank.rows, bank.rows, count), float)
         parts = Noise.unknown(count), LevelDrift.first(count), Lag.none(bank.dimension, count)
-        return cls(means, covariances, *parts, means[0], zero, zero, zero > 0).restarted(bank, zero, zero)
+        return cls(means, covariances, *parts, means[0], zero, zero, zero > 0).restarted(
+            bank, zero, zero, zero
+        )
 
     @property
     def weights(self) -> Array:
         odds = jnp.exp(-self.misfit)
         return odds / jnp.sum(odds)
 
-    def restarted(self, bank: Bank, curvature: Array, noise: Array) -> "Model":
+    def restarted(self, bank: Bank, curvature: Array, noise: Array, pause: Array) -> "Model":
         """It keeps the level's trend, the context's effect, and its noise if that is above `noise`.
 
-        A `curvature` of 0 is unknown. With any other, the peak is taken to be a few radii away.
+        A `curvature` of 0 is unknown. With any other, the peak is taken to be a few radii away. If it got
+        there in a `pause` of so many pairs, that tells of its velocity.
         """
         deviation = jnp.maximum(self.noise.deviation, noise)
         ones, signal = jnp.ones_like(deviation), jnp.minimum(curvature / positive(deviation), 100) ** 2
@@ -97,10 +100,22 @@ class Model(NamedTuple):
         variances = bank.join(head, of_gradient, of_velocity, *_prior_of_weights(bank))
         rows = np.arange(bank.rows)[:, None]
         weights, trend = rows >= bank.local, (rows == SLOPE) | (rows == BEND)
+        means = jnp.where(
+            weights | (trend & (pause == 0)), self.means, (rows == CURVATURE) * curvature * bank.sloped[None]
+        )
+        covariances = jnp.where(weights[None] & weights[:, None], self.covariances, 0) + _diagonal(variances)
+
+        rate = jnp.where(pause > 0, (bank.velocity_drift > 0) / jnp.maximum(pause, 1), 0 * ones)
+        size, velocity = bank.dimension, slice(HEAD + bank.dimension, bank.local)
+        # The velocity is that of the gradient, so the optimum's is kept if it scales with the curvature.
+        scale = curvature / positive(jnp.maximum(jnp.abs(self.means[CURVATURE]), curvature / 2))
+        means = means.at[velocity].set(jnp.where(pause > 0, scale, 0)[None] * self.means[velocity])
+        coupling = (
+            jnp.stack([jnp.stack([0 * rate, rate]), jnp.stack([rate, rate**2])]) * of_gradient[None, None]
+        )
         return self._replace(
-            means=jnp.where(weights | trend, self.means, (rows == CURVATURE) * curvature * bank.sloped[None]),
-            covariances=jnp.where(weights[None] & weights[:, None], self.covariances, 0)
-            + _diagonal(variances),
+            means=means,
+            covariances=covariances + _placed(bank, jnp.kron(coupling, jnp.eye(size)[..., None]), HEAD),
             noise=self.noise._replace(deviation=deviation),
             surprise=0 * self.surprise,
             blank=jnp.asarray(True),
@@ -182,14 +197,14 @@ class Model(NamedTuple):
 
     def rescaled(self, bank: Bank, rescaling: Rescaling) -> "Model":
         """After the context's features were laid over another range."""
-        matrix, variance, count = *rescaling, bank.steering
+        for_level, for_optimum, variance, count = *rescaling, bank.steering
 
         def rescale(rows: Array) -> Array:
             *local, of_level, of_gradient = bank.split(rows)
             return bank.join(
                 *local,
-                jnp.tensordot(matrix, of_level, 1),
-                jnp.tensordot(matrix[:count, :count], of_gradient, 1),
+                jnp.tensordot(for_level, of_level, 1),
+                jnp.tensordot(for_optimum[:count, :count], of_gradient, 1),
             )
 
         of_gradient = _UNKNOWN_GRADIENT_WEIGHT * jnp.kron(variance[:count, :count], jnp.eye(bank.dimension))

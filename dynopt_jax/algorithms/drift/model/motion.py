@@ -79,7 +79,7 @@ def _top_rows(bank: Bank, move: Move, rows: Array) -> Array:
     It leaves out what is of second order in the features.
     """
     (level, slope, bend, curvature, excess), gradient, velocity, of_level, of_gradient = bank.split(rows)
-    (_, time, stretch), inner = move.interval, tuple(range(1, rows.ndim - 1))
+    (_, time, _, stretch), inner = move.interval, tuple(range(1, rows.ndim - 1))
     steps = jnp.expand_dims(move.steps * bank.sloped[None], inner)
     shares = jnp.expand_dims(move.shares[:, None] * bank.contextual[None], inner)
 

@@ -98,6 +98,11 @@ def read(peak: Peak, reading: Reading, trust: TrustLimits, space: Space) -> tupl
         jnp.where(usable, surprised, peak.latest.surprised),
         jnp.where(usable[0], objective.surprise > _ALARM, peak.latest.was_off),
         jnp.where(usable[0], jnp.append(peak.latest.values[1:], values[0]), peak.latest.values),
+        jnp.where(
+            is_near & jnp.any(usable[1:]),
+            (peak.latest.breaches + 1) * jnp.any(finite[1:] > 0),
+            peak.latest.breaches,
+        ),
     )
     is_reliable = peak.is_reliable & usable[0] & ~surprised[0]
     pairs, fresh = peak.pairs + usable[0] / 2, peak.fresh + usable[0] / 2
@@ -105,7 +110,7 @@ def read(peak: Peak, reading: Reading, trust: TrustLimits, space: Space) -> tupl
 
     def restart(peak: Peak) -> Peak:
         peak = peak.zoomed(zoom, space)
-        restarted = trees.repeat(peak.objective.restarted(bank, jump.curvature, jump.noise), 1)
+        restarted = trees.repeat(peak.objective.restarted(bank, jump.curvature, jump.noise, peak.pause), 1)
         direction = unit(peak.basis.inverse @ span) * (size > 1)
         again = peak._replace(
             models=trees.where(np.arange(len(values)) == 0, restarted, peak.models),

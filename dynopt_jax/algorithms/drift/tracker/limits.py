@@ -33,8 +33,10 @@ class Limits(NamedTuple):
     noise_distances: Array  # (M,), the distance over which a constraint changes by its noise
 
     @classmethod
-    def of(cls, basis: Basis, constraints: Belief, extra_margin: Array, space: Space) -> "Limits":
-        """From the beliefs (C,) about the constraints, and their extra margins (C,) in deviations."""
+    def of(
+        cls, basis: Basis, constraints: Belief, extra_margin: Array, space: Space, reach: Array | float = 1
+    ) -> "Limits":
+        """From the beliefs (C,) about the constraints, and their extra margins (C,) in deviations; see `Peak.reach`."""
         lengths, unwalled = norm(basis.axes), jnp.where(space.bounded & (space.unit > 0), 0, jnp.inf)
         lowest, highest = -basis.centre / lengths - unwalled, (100 - basis.centre) / lengths + unwalled
         walls = cls(basis.axes / lengths[:, None], lowest, highest, 0 * lengths, 0 * lengths)
@@ -46,7 +48,12 @@ class Limits(NamedTuple):
         gradient_variance = jnp.trace(constraints.gradient_variance, axis1=1, axis2=2) / space.dimension
         deviations = jnp.sqrt(jnp.abs(constraints.level_variance + gradient_variance))
         margins = _MARGIN * deviations + extra_margin + _LEAD * jnp.abs(constraints.slope) / noise
-        room = jnp.maximum(-(constraints.level / noise + margins) * distances - _CLEARANCE, -_MOST_VIOLATION)
+        room = -(constraints.level / noise + margins) * distances - _CLEARANCE
+        # A gradient that may be mere noise shows no way back, so a margin alone is no reason to follow it.
+        is_aimless = (distances**2 * gradient_variance * space.dimension > 1 / _MARGIN) & (
+            constraints.level < 0
+        )
+        room = jnp.maximum(room, jnp.where(is_aimless, 0, -_MOST_VIOLATION * reach))
         bends = jnp.clip(constraints.curvature / noise * distances, 0, 1)
         safe = cls(gradients * distances[:, None], jnp.full_like(room, -jnp.inf), room, bends, distances)
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), walls, safe)
@@ -92,16 +99,17 @@ def safe_share(
 ) -> Array:
     """How much of the way to a distant `place` (D,) surely keeps to the constraints, or is no worse than 0.
 
-    Beyond what its model says, each limit may bend like a ball with a radius of `roundness` percent.
+    Beyond what its model says, each limit may bend like a ball with a radius of `roundness` percent plus
+    its distance.
     """
     shares = jnp.asarray(_SHARES, float)[:, None]
     noise = constraints.noise
     point = basis.locate(place[None])[0]
     gradients = constraints.gradient / noise[:, None]
     bend = jnp.maximum(constraints.curvature / noise + _MARGIN * jnp.sqrt(constraints.curvature_variance), 0)
-    bend = (
-        bend * (point @ point) + norm(gradients @ basis.inverse) / roundness * norm(place - basis.centre) ** 2
-    )
+    steepness = norm(gradients @ basis.inverse)
+    radius = roundness + jnp.maximum(-constraints.level / noise, 0) / steepness
+    bend = bend * (point @ point) + steepness / radius * norm(place - basis.centre) ** 2
     slope = gradients @ point + _MARGIN * jnp.sqrt(jnp.abs(constraints.gradient_variance @ point @ point))
     room = -constraints.level / noise - _MARGIN * jnp.sqrt(1 + constraints.level_variance) - extra_margin
     rises = shares * slope[None] + shares**2 / 2 * bend[None]

@@ -27,6 +27,9 @@ from dynopt_jax.core.contracts import Space
 
 _QUANTIZED_ZOOM = 0.08  # a logarithm
 _SETTLING = 3.9  # times D: the pairs after a restart before the basis may outgrow its largest radius
+_REACH_DECAY = 0.02  # per pair
+_PAUSE = 2.0  # pairs
+_LOST = 8  # breaches in a row, after which it makes for the start
 _WORTH_IN_CONTEXT = 0.5
 _IN_CONTEXT = 0.9  # with this much weight on the context, levels at different times cannot be compared
 
@@ -85,7 +88,8 @@ def decided(
     bank, basis, size = Bank.of(space), peak.basis, space.dimension
     models = jax.vmap(lambda model, own: model.predicted(bank, own))(peak.models, _for_each_model(peak, move))
     belief, constraints = peak._replace(models=models).beliefs(space)
-    limits = Limits.of(basis, constraints, peak.margins, space)
+    reach = jnp.maximum(move.interval.time, peak.reach)
+    limits = Limits.of(basis, constraints, peak.margins, space, peak.reach)
     belief = bent(belief, limits) if space.constraints else belief
 
     anchor, wanted = anchored(peak.anchor, belief, basis, peak.fresh)
@@ -98,11 +102,11 @@ def decided(
         has_goal | trial.is_on, basis.locate(jnp.where(has_goal, goal, anchor)[None])[0], wanted * is_sure
     )
     wanted = jnp.where(jnp.any(peak.is_breached & (limits.highest[size:] < -1)), 0, wanted)
-    pairs = jnp.maximum(move.interval.time, 1)
+    wanted = jnp.where(peak.latest.breaches >= _LOST, basis.locate(trial.start[None])[0], wanted)
     # Probes that teach the context's effect pay off in later contexts too.
     worth = 1 + _WORTH_IN_CONTEXT * heeded
     belief = belief._replace(gradient_variance=worth * belief.gradient_variance)
-    following = NextStep.of(wanted, belief, limits, basis, peak.free, trust.stride, pairs)
+    following = NextStep.of(wanted, belief, limits, basis, peak.free, trust.stride, reach)
 
     step = following.step
     if space.bounded:
@@ -130,6 +134,9 @@ def moved(peak: Peak, move: Move, step: Step, space: Space) -> Peak:
         steering=peak.steering + (peak.basis.axes @ move.steps[:, -1])[:, None] * move.shares[None],
         models=jax.vmap(advanced)(peak.models, _for_each_model(peak, move)),
         latest=peak.latest._replace(offset=peak.latest.offset - way),
+        reach=jnp.maximum(peak.reach * (1 - _REACH_DECAY * peak.fresh), 1),
+        pause=jnp.where(move.interval.time > _PAUSE, move.interval.time, peak.pause * (peak.since_pause < 3)),
+        since_pause=jnp.where(move.interval.time > _PAUSE, 0, peak.since_pause + peak.fresh),
         fresh=0 * peak.fresh,
         growth=0 * peak.growth,
     )
@@ -138,5 +145,5 @@ def moved(peak: Peak, move: Move, step: Step, space: Space) -> Peak:
 def _for_each_model(peak: Peak, move: Move) -> Move:
     """A model without readings stays as it was. Extrapolated, a constraint's would soon mean nothing."""
     is_read, moves = jnp.isfinite(peak.latest.readings), trees.repeat(move, len(peak.readings))
-    readings, time, stretch = moves.interval
-    return moves._replace(interval=Interval(is_read * readings, is_read * time, stretch))
+    *spans, stretch = moves.interval
+    return moves._replace(interval=Interval(*(is_read * span for span in spans), stretch))

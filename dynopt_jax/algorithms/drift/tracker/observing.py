@@ -85,7 +85,9 @@ def _narrowed(peak: Peak, trust: TrustLimits, space: Space) -> Peak:
     zoom = jnp.sqrt(_PROBE_RISE * belief.noise / jnp.abs(belief.curvature))
     longest = jnp.minimum(jnp.maximum(length, FIRST_RADIUS), trust.radius)
     zoom = jnp.minimum(jnp.maximum(zoom, _LEAST_ZOOM), longest / length)
-    return _settled(peak.zoomed(zoom, space))._replace(pairs=peak.readings[0] / 2)
+    return _settled(peak.zoomed(zoom, space))._replace(
+        pairs=peak.readings[0] / 2, reach=jnp.maximum(1 / zoom, 1)
+    )
 
 
 def _settled(peak: Peak) -> Peak:

@@ -13,7 +13,7 @@ from dynopt_jax.parts import normal
 
 _GOING_BACK, _SEARCHING = 2, 6  # failed readings in a row
 _WIDENING, _WIDEST = 1.25, 50.0  # per search, and in percent
-_ROUNDNESS, _BOLDNESS = 8.0, 0.1  # percent, and its rise per search
+_ROUNDNESS, _BOLDNESS, _BRIEF = 8.0, 0.3, 80  # percent, and its rise per failed reading after so many
 # What a reading counts for that lacks only a constraint, which a search could break unseen.
 _UNREAD_LIMIT = 0.02
 
@@ -47,7 +47,7 @@ class Outage(NamedTuple):
     @property
     def roundness(self) -> Array:
         """As in `safe_share`. A long search grows bolder."""
-        return _ROUNDNESS + _BOLDNESS * self.searches
+        return _ROUNDNESS + _BOLDNESS * jnp.maximum(self.failures - _BRIEF, 0)
 
     def search(self, key: Array) -> Array:
         """An offset (D,) from the centre."""

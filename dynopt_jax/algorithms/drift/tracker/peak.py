@@ -41,6 +41,7 @@ class Latest(NamedTuple):
     surprised: Array  # (1 + C,), it was far from what the model expected
     was_off: Array  # so was the objective's reading before it
     values: Array  # (4,), the last that the objective's model took in
+    breaches: Array  # in a row
 
 
 class Peak(NamedTuple):
@@ -61,6 +62,9 @@ class Peak(NamedTuple):
     latest: Latest
     pairs: Array  # taken in since the last restart
     fresh: Array  # pairs taken in since the last `ask`
+    pause: Array  # the length of one that has just ended, in pairs; or 0
+    since_pause: Array  # pairs
+    reach: Array  # how many times the usual step the models are trusted for; more than 1 after a log
     growth: Array  # the logarithm of a zoom that is due
     is_reliable: Array  # the present pair has been read as expected so far
 
@@ -84,9 +88,12 @@ class Peak(NamedTuple):
             margins=readings[1:],
             anchor=centre,
             trial=StartTrial.at(centre),
-            latest=Latest(origin, readings, readings > 0, zero > 0, jnp.zeros(4, float)),
+            latest=Latest(origin, readings, readings > 0, zero > 0, jnp.zeros(4, float), zero),
             pairs=zero,
             fresh=zero,
+            pause=zero,
+            since_pause=zero,
+            reach=zero + 1,
             growth=zero,
             is_reliable=zero > 0,
         )
@@ -124,7 +131,7 @@ class Peak(NamedTuple):
     def with_context(self, context: Array, elapsed: Array, space: Space) -> "Peak":
         def rescale(peak: Peak) -> Peak:
             (context, rescaling), bank = peak.context.rescaled(), Bank.of(space)
-            steering = peak.steering @ rescaling.matrix[: bank.steering, : bank.steering].T
+            steering = peak.steering @ rescaling.of_optimum[: bank.steering, : bank.steering].T
             return peak._replace(
                 context=context, steering=steering, models=peak.each(Model.rescaled, bank, rescaling)
             )

@@ -80,17 +80,17 @@ class NextStep(NamedTuple):
         basis: Basis,
         free: Array,
         stride: Array,
-        pairs: Array,
+        reach: Array,
     ) -> "NextStep":
-        """Towards the `wanted` step (D,), after a pause of at least one and perhaps many `pairs`.
+        """Towards the `wanted` step (D,), which may have `reach` times the usual length.
 
         Args:
             free: (D,), a random direction, without the part that limits block.
         """
-        wanted *= jnp.minimum(1, pairs * _FARTHEST_TARGET / norm(wanted))
+        wanted *= jnp.minimum(1, reach * _FARTHEST_TARGET / norm(wanted))
         target = limits.nearest(wanted[None])[0]
-        length = norm(target) / pairs
-        share = jnp.minimum(jnp.minimum(1, TRUST / length), pairs * stride / norm(basis.axes @ target))
+        length = norm(target) / reach
+        share = jnp.minimum(jnp.minimum(1, TRUST / length), reach**2 * stride / norm(basis.axes @ target))
 
         # Beside a limit, neither a step nor a probe may reach round its bend.
         horizon = jnp.min(jnp.where((limits.highest < 2) & (limits.bends > 0.1), limits.horizons, jnp.inf))
