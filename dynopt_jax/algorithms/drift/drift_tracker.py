@@ -116,7 +116,7 @@ class DriftTracker(ContextualAlgorithm, ObservingAlgorithm):
 
         def search(_: Array) -> Array:
             target = _in_box(centre + state.visit.targets[1], space)
-            return jnp.stack([centre, peak.safely_towards(target, state.outage.roundness, space)])
+            return jnp.stack([centre, peak.safely_towards(target, state.outage.caution, space)])
 
         waypoints = jnp.where(kind == VISIT, state.visit.targets, probes)
         waypoints = _in_box(trees.apply_if(kind == SEARCH, search, waypoints), space)

@@ -43,11 +43,11 @@ class Coordinates:
         return cls(box_of(named.lower, named.upper, None, precision, named.x0), named.names, named)
 
     def require_steps_within(self, max_step: float | None) -> None:
-        """Raise if an algorithm's limit on its moves, in percent, would keep a variable from ever changing."""
+        """Raise if an algorithm's limit on its moves, in percent, would keep a variable from changing."""
         for name, step in (self.variables.widest_steps if self.variables else {}).items():
             if max_step is not None and step > max_step * (1 + 1e-9):
                 raise ValueError(
-                    f"max_step={max_step:g} is less than one step of {name!r}, which is {step:.3g}% of its range"
+                    f"max_step={max_step:g} is less than one step of {name!r}, {step:.3g}% of its range"
                 )
 
     def shown(self, points: np.ndarray) -> Any:

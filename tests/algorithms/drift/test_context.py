@@ -142,5 +142,5 @@ def test_what_it_recommends_from_a_log_keeps_to_a_limit(is_varied):
 
 
 def test_a_max_step_that_would_freeze_a_variable_is_refused():
-    with pytest.raises(ValueError, match=r"max_step=5 is less than one step of 'stages', which is 12.5%"):
+    with pytest.raises(ValueError, match=r"max_step=5 is less than one step of 'stages', 12.5%"):
         dj.OnlineOptimizer(dj.DriftTracker(max_step=5), variables={"stages": dj.Variable(1, 8, step=1)})

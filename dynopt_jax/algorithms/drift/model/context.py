@@ -168,7 +168,8 @@ class Context(NamedTuple):
         beyond = fit @ (features(grid) - features(jnp.where(half[None] > 0, new.scaled(known), grid)))
         variance = beyond * variances[None] @ beyond.T + jnp.any(half < self.half) * jnp.diag(variances)
         new = new._replace(mean_features=features(new.scaled(self.anchored[None]))[0])
-        return new, Rescaling(*(fit @ features(self.scaled(each)) for each in (values, known)), variance)
+        of_level, of_optimum = (fit @ features(self.scaled(each)) for each in (values, known))
+        return new, Rescaling(of_level, of_optimum, variance)
 
     def anchored_here(self) -> tuple["Context", Array, Array]:
         """Also the change (M,) of the features, and the share (M,) of a step that the weight of each takes.

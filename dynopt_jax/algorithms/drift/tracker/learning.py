@@ -12,6 +12,7 @@ from dynopt_jax.algorithms.drift.coordinates import norm, unit
 from dynopt_jax.algorithms.drift.model.bank import FLAT, Bank
 from dynopt_jax.algorithms.drift.model.filters import LARGEST_MISFIT, Forecast, Model
 from dynopt_jax.algorithms.drift.model.lag import Lag
+from dynopt_jax.algorithms.drift.tracker.limits import has_gradient
 from dynopt_jax.algorithms.drift.tracker.peak import Latest, Peak
 from dynopt_jax.algorithms.drift.tracker.trust_region import Jump, TrustLimits, high_curvature
 from dynopt_jax.core import scoring, trees
@@ -135,8 +136,7 @@ def _heeding_limits(
 
     beliefs = peak.each(Model.belief, Bank.of(space))
     slopes = norm(beliefs.gradient / beliefs.noise[:, None])
-    is_known = slopes**2 > 9 * jnp.trace(beliefs.gradient_variance, axis1=1, axis2=2)
-    depth = jnp.max(jnp.where(steps & is_breach & is_known, values / beliefs.noise / slopes, 0))
+    depth = jnp.max(jnp.where(steps & is_breach & has_gradient(beliefs), values / beliefs.noise / slopes, 0))
 
     violations = jnp.where(usable & (values < forecasts.error), (values > 0) - _TOLERATED, 0)[1:]
     margins = jnp.clip(peak.margins + _MARGIN_STEP * violations, 0, _MOST_MARGIN)

@@ -20,6 +20,7 @@ _CLEARANCE = 0.05  # radii
 _MOST_VIOLATION = 8.0  # radii: the most by which a constraint is taken to be broken
 _FLAT = 0.4  # radians
 _ITERATIONS = 30
+_BALL = 8.0  # percent, beyond its distance: the radius with which a limit may bend out of sight
 _SHARES = 0.7 ** np.arange(32)  # of the way to a distant point
 
 
@@ -36,7 +37,11 @@ class Limits(NamedTuple):
     def of(
         cls, basis: Basis, constraints: Belief, extra_margin: Array, space: Space, reach: Array | float = 1
     ) -> "Limits":
-        """From the beliefs (C,) about the constraints, and their extra margins (C,) in deviations; see `Peak.reach`."""
+        """From the beliefs (C,) about the constraints, and their extra margins (C,) in deviations.
+
+        Args:
+            reach: as in `Peak`.
+        """
         lengths, unwalled = norm(basis.axes), jnp.where(space.bounded & (space.unit > 0), 0, jnp.inf)
         lowest, highest = -basis.centre / lengths - unwalled, (100 - basis.centre) / lengths + unwalled
         walls = cls(basis.axes / lengths[:, None], lowest, highest, 0 * lengths, 0 * lengths)
@@ -94,23 +99,26 @@ class Limits(NamedTuple):
         return trees.apply_if(outside, lambda start: jax.lax.fori_loop(0, 2, project, start), points)
 
 
-def safe_share(
-    place: Array, basis: Basis, constraints: Belief, extra_margin: Array, roundness: Array
-) -> Array:
-    """How much of the way to a distant `place` (D,) surely keeps to the constraints, or is no worse than 0.
+def safe_share(place: Array, basis: Basis, constraints: Belief, extra_margin: Array, caution: Array) -> Array:
+    """How much of the way to a distant `place` (D,) keeps to the constraints, or is no worse than 0.
 
-    Beyond what its model says, each limit may bend like a ball with a radius of `roundness` percent plus
-    its distance.
+    Beyond what its model says, each limit may bend like a ball. As the `caution` falls from 1, that ball grows,
+    and a constraint that has shown no gradient counts for ever less.
     """
-    shares = jnp.asarray(_SHARES, float)[:, None]
-    noise = constraints.noise
-    point = basis.locate(place[None])[0]
-    gradients = constraints.gradient / noise[:, None]
-    bend = jnp.maximum(constraints.curvature / noise + _MARGIN * jnp.sqrt(constraints.curvature_variance), 0)
+    shares, noise = jnp.asarray(_SHARES, float)[:, None], constraints.noise
+    point, gradients = basis.locate(place[None])[0], constraints.gradient / noise[:, None]
     steepness = norm(gradients @ basis.inverse)
-    radius = roundness + jnp.maximum(-constraints.level / noise, 0) / steepness
+    radius = _BALL / caution + jnp.maximum(-constraints.level / noise, 0) / steepness
+    bend = jnp.maximum(constraints.curvature / noise + _MARGIN * jnp.sqrt(constraints.curvature_variance), 0)
     bend = bend * (point @ point) + steepness / radius * norm(place - basis.centre) ** 2
     slope = gradients @ point + _MARGIN * jnp.sqrt(jnp.abs(constraints.gradient_variance @ point @ point))
     room = -constraints.level / noise - _MARGIN * jnp.sqrt(1 + constraints.level_variance) - extra_margin
     rises = shares * slope[None] + shares**2 / 2 * bend[None]
-    return jnp.max(jnp.where(jnp.all(rises <= jnp.maximum(room, 0)[None], axis=1), shares[:, 0], 0))
+    rises *= jnp.where(has_gradient(constraints), 1, caution**4)[None]
+    return jnp.max(jnp.where(jnp.all(rises <= jnp.maximum(room, 0.1)[None], axis=1), shares[:, 0], 0))
+
+
+def has_gradient(beliefs: Belief) -> Array:
+    """Those (C,) whose gradient is more than noise."""
+    variances = jnp.trace(beliefs.gradient_variance, axis1=1, axis2=2)
+    return norm(beliefs.gradient / beliefs.noise[:, None]) ** 2 > _MARGIN**2 * variances

@@ -145,5 +145,5 @@ def moved(peak: Peak, move: Move, step: Step, space: Space) -> Peak:
 def _for_each_model(peak: Peak, move: Move) -> Move:
     """A model without readings stays as it was. Extrapolated, a constraint's would soon mean nothing."""
     is_read, moves = jnp.isfinite(peak.latest.readings), trees.repeat(move, len(peak.readings))
-    *spans, stretch = moves.interval
-    return moves._replace(interval=Interval(*(is_read * span for span in spans), stretch))
+    readings, time, drifting, stretch = moves.interval
+    return moves._replace(interval=Interval(is_read * readings, is_read * time, is_read * drifting, stretch))

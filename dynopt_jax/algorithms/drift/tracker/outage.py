@@ -13,7 +13,7 @@ from dynopt_jax.parts import normal
 
 _GOING_BACK, _SEARCHING = 2, 6  # failed readings in a row
 _WIDENING, _WIDEST = 1.25, 50.0  # per search, and in percent
-_ROUNDNESS, _BOLDNESS, _BRIEF = 8.0, 0.3, 80  # percent, and its rise per failed reading after so many
+_BOLDNESS, _BRIEF = 0.04, 80  # per failed reading, after so many
 # What a reading counts for that lacks only a constraint, which a search could break unseen.
 _UNREAD_LIMIT = 0.02
 
@@ -45,9 +45,9 @@ class Outage(NamedTuple):
         return self.is_searching.astype(jnp.int32) + self.is_elsewhere
 
     @property
-    def roundness(self) -> Array:
+    def caution(self) -> Array:
         """As in `safe_share`. A long search grows bolder."""
-        return _ROUNDNESS + _BOLDNESS * jnp.maximum(self.failures - _BRIEF, 0)
+        return 1 / (1 + _BOLDNESS * jnp.maximum(self.failures - _BRIEF, 0))
 
     def search(self, key: Array) -> Array:
         """An offset (D,) from the centre."""

@@ -183,11 +183,11 @@ class Peak(NamedTuple):
             free=(along[0] - along[1]) / (2 * norm(self.direction))
         )
 
-    def safely_towards(self, place: Array, roundness: Array, space: Space) -> Array:
+    def safely_towards(self, place: Array, caution: Array, space: Space) -> Array:
         """As far on the way to a distant `place` (D,) as the constraints surely allow."""
         if not space.constraints:
             return place
-        share = safe_share(place, self.basis, self.beliefs(space)[1], self.margins, roundness)
+        share = safe_share(place, self.basis, self.beliefs(space)[1], self.margins, caution)
         return self.basis.centre + share * (place - self.basis.centre)
 
 
