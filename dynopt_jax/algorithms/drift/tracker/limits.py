@@ -102,7 +102,7 @@ class Limits(NamedTuple):
 def safe_share(place: Array, basis: Basis, constraints: Belief, extra_margin: Array, caution: Array) -> Array:
     """How much of the way to a distant `place` (D,) keeps to the constraints, or is no worse than 0.
 
-    Beyond what its model says, each limit may bend like a ball. As the `caution` falls from 1, that ball grows,
+    Beyond what its model says, each limit may bend like a ball. As the `caution` falls from 1, it grows,
     and a constraint that has shown no gradient counts for ever less.
     """
     shares, noise = jnp.asarray(_SHARES, float)[:, None], constraints.noise
