@@ -20,5 +20,9 @@ def to_percent(space: Space, points: Array) -> Array:
     return space.percent(points - jnp.broadcast_to(space.lower, points.shape))
 
 
+def in_box(space: Space, places: Array) -> Array:
+    return jnp.clip(places, 0, 100) if space.bounded else places
+
+
 def from_percent(space: Space, places: Array) -> Array:
     return space.clip(jnp.broadcast_to(space.lower, places.shape) + space.scaled(places))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynopt_jax.algorithms.drift.coordinates import from_percent, to_percent
+from dynopt_jax.algorithms.drift.coordinates import from_percent, in_box, to_percent
 from dynopt_jax.algorithms.drift.failure_recovery import FailureRecovery
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Algorithm, Batch, Feedback, Space
@@ -84,7 +84,7 @@ class Descent(Algorithm):
             step = jnp.where(jnp.any(readings[:, 1] > 0), steps[1], step)
         centre = state.centre - jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         centre = trees.where(found | (recovery.failures > 0), recovery.refuge, centre)
-        return State(space, jnp.clip(centre, 0, 100) if space.bounded else centre, recovery, sizes, own)
+        return State(space, in_box(space, centre), recovery, sizes, own)
 
     def recommended_point(self, state: State) -> Array:
         return from_percent(state.space, state.centre)

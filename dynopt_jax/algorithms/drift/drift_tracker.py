@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from annotated_types import Ge, Le
 from jax import Array
 
-from dynopt_jax.algorithms.drift.coordinates import from_percent, norm, to_percent
+from dynopt_jax.algorithms.drift.coordinates import from_percent, in_box, norm, to_percent
 from dynopt_jax.algorithms.drift.tracker import learning, moving
 from dynopt_jax.algorithms.drift.tracker.observing import observed
 from dynopt_jax.algorithms.drift.tracker.other_peaks import OtherPeaks, Visit
@@ -115,11 +115,11 @@ class DriftTracker(ContextualAlgorithm, ObservingAlgorithm):
         probes, peak = peak.probes(space)
 
         def search(_: Array) -> Array:
-            target = _in_box(centre + state.visit.targets[1], space)
+            target = in_box(space, centre + state.visit.targets[1])
             return jnp.stack([centre, peak.safely_towards(target, state.outage.caution, space)])
 
         waypoints = jnp.where(kind == VISIT, state.visit.targets, probes)
-        waypoints = _in_box(trees.apply_if(kind == SEARCH, search, waypoints), space)
+        waypoints = in_box(space, trees.apply_if(kind == SEARCH, search, waypoints))
         is_first = (state.counts.asked == 0) & ((space.x0 is not None) | (state.counts.logged == 0))
         waypoints = trees.where(is_first & (jnp.arange(2) == 0), state.last[None], waypoints)
         route = state.route.followed(state.last, waypoints, self.max_step, state.returning | (kind != PROBES))
@@ -258,7 +258,3 @@ def _outage_after(state: State, feedback: Feedback, places: Array, is_near: Arra
     for evaluated, *own in zip(feedback.evaluated, *facts, strict=True):
         outage, found = trees.where(evaluated & ~found, outage.after(*own), (outage, found))
     return outage, found
-
-
-def _in_box(places: Array, space: Space) -> Array:
-    return jnp.clip(places, 0, 100) if space.bounded else places

@@ -12,6 +12,11 @@ _PATIENCE = 3  # batches
 _WIDENING, _WIDEST = 1.25, 50.0
 
 
+def search_offset(key: Array, widenings: Array, shape: tuple[int, ...]) -> Array:
+    """A random one in percent, for a search that has widened so many times."""
+    return jnp.minimum(_WIDENING ** jnp.minimum(widenings, 100), _WIDEST) * normal(key, shape)
+
+
 class FailureRecovery(NamedTuple):
     """Places are in percent of the box."""
 
@@ -30,8 +35,9 @@ class FailureRecovery(NamedTuple):
         """The `usual` pair (2, D), or a search. That retries the last good point, in case a sensor failed."""
 
         def search(_: Array) -> Array:
-            spread = jnp.minimum(_WIDENING ** jnp.minimum(self.failures, 100), _WIDEST)
-            return jnp.stack([self.refuge, self.refuge + spread * normal(key, self.refuge.shape)])
+            return jnp.stack(
+                [self.refuge, self.refuge + search_offset(key, self.failures, self.refuge.shape)]
+            )
 
         return trees.apply_if(self.searching, search, usual)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dynopt_jax.algorithms.drift.coordinates import to_percent
+from dynopt_jax.algorithms.drift.coordinates import in_box, to_percent
 from dynopt_jax.algorithms.drift.descent import Descent, State
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Feedback
@@ -51,7 +51,7 @@ class SPSA(Descent):
         def compare(told: State) -> State:
             offset = (to_percent(state.space, feedback.points[0]) - state.rescue.refuge) / 2
             centre = told.centre + self.speed * jnp.where(held, jnp.sign(earlier - score), 0) * offset
-            centre = jnp.clip(centre, 0, 100) if state.space.bounded else centre
+            centre = in_box(state.space, centre)
             return told._replace(centre=centre, sizes=jnp.append(-1, score))
 
         return trees.apply_if(single, compare, told)

@@ -23,7 +23,7 @@ class Interval(NamedTuple):
 class Clock(NamedTuple):
     pace: Array  # the mean time per reading, in the user's unit; 0 until it is known
     pause: Array  # the longest of late, in the same unit
-    timed: Array  # the readings that it rests on
+    timed: Array  # the readings that the pace rests on
     readings: Array  # since the last `ask`
     elapsed: Array  # likewise, if `is_known`
     is_known: Array

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks_jax.shared.sharding import varying
-from dynopt_jax.algorithms.drift.coordinates import to_percent
+from dynopt_jax.algorithms.drift.coordinates import in_box, to_percent
 from dynopt_jax.algorithms.drift.model import motion
 from dynopt_jax.algorithms.drift.model.bank import HEAD, Bank
 from dynopt_jax.algorithms.drift.model.context import Context, features
@@ -56,7 +56,7 @@ def _from_fit(log: Log, places: Array, trust: TrustLimits, space: Space) -> tupl
     times = jnp.cumsum(jnp.where(is_timed & (pace > 0), log.elapsed / jnp.where(pace > 0, pace, 1), 1))
     fit = fitted(places, log.feedback.value, features(context.scaled(log.context)), times, usable, bank)
 
-    optima = jnp.clip(fit.optima, 0, 100) if space.bounded else fit.optima
+    optima = in_box(space, fit.optima)
     peak, longest = Peak.at(optima[oldest], trust, space), jnp.linalg.eigh(fit.axes.T @ fit.axes)[1][:, -1]
     # The fit has told the context's effect on the optimum from noise better than the filters could.
     scales = bank.join(jnp.ones((HEAD, 1), float), 1.0, 1.0, 1.0, _FITTED_DOUBT)

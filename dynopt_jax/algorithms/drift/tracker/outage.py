@@ -8,11 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dynopt_jax.algorithms.drift.failure_recovery import search_offset
 from dynopt_jax.core import trees
-from dynopt_jax.parts import normal
 
 _GOING_BACK, _SEARCHING = 2, 6  # failed readings in a row
-_WIDENING, _WIDEST = 1.25, 50.0  # per search, and in percent
 _BOLDNESS, _BRIEF = 0.04, 80  # per failed reading, after so many
 # What a reading counts for that lacks only a constraint, which a search could break unseen.
 _UNREAD_LIMIT = 0.02
@@ -51,8 +50,7 @@ class Outage(NamedTuple):
 
     def search(self, key: Array) -> Array:
         """An offset (D,) from the centre."""
-        spread = jnp.minimum(_WIDENING ** jnp.minimum(_SEARCHING / 2 + self.searches, 100), _WIDEST)
-        return spread * normal(key, self.last_good.shape)
+        return search_offset(key, _SEARCHING / 2 + self.searches, self.last_good.shape)
 
     def after(
         self, place: Array, is_whole: Array, is_near: Array, lacks_limit: Array, is_centre: Array

@@ -35,9 +35,7 @@ class Latest(NamedTuple):
     """The last reading, and how it came to the models."""
 
     offset: Array  # (D,), of its place from the centre, in percent
-    readings: (
-        Array  # (1 + C,): the value and the constraints; +inf if unread, and -inf for a limit that is off
-    )
+    readings: Array  # (1 + C,): value and constraints; +inf if unread, and -inf for a limit that is off
     surprised: Array  # (1 + C,), it was far from what the model expected
     was_off: Array  # so was the objective's reading before it
     values: Array  # (4,), the last that the objective's model took in
@@ -53,7 +51,7 @@ class Peak(NamedTuple):
     shape: ShapeAdaptation  # of the basis
     direction: Array  # (D,), to the first of the present pair of probes
     boldness: Array  # uniform in [0, 1); a low one sends that pair farther from a wall
-    free: Array  # (D,), the part of it that no limit blocks, for a length of 1
+    free: Array  # (D,), the part of the direction that no limit blocks, for a length of 1
     unused: Array  # (D, D), projects on the directions that this round of D pairs has yet to probe
     pressure: Array  # (D,), as in `NextStep`
     margins: Array  # (C,), extra ones in deviations, for what the models miss
