@@ -18,7 +18,7 @@ from dynopt_jax.engine.cell import CurvePoints, require_instances, stride_of
 from dynopt_jax.engine.scope import ambient_precision, scope
 from dynopt_jax.engine.staging import user_code
 from dynopt_jax.engine.staging.stage import TracedFunction
-from dynopt_jax.engine.step import algorithm_side, checks, loop, measures
+from dynopt_jax.engine.step import algorithm_side, checks, loop, one_step, measures
 from dynopt_jax.engine.step.algorithm_side import AlgorithmSide
 from dynopt_jax.engine.step.functions import Parameters
 from dynopt_jax.engine.step.problem_side import ProblemFlags, ProblemSide
@@ -69,7 +69,7 @@ def simulate(key: Array, algorithm: Algorithm, problem: Problem, *, curve_points
         return run(keys.checked(key), *_typed((algorithm, problem)), flags, curve_points, budget)
 
 
-_ALONE = loop.Batching(lambda function, *arguments: varying(function(*arguments)), branches=False)
+_ALONE = one_step.Batching(lambda function, *arguments: varying(function(*arguments)), branches=False)
 
 
 def _typed(configs: Any) -> Any:
@@ -112,7 +112,7 @@ def _simulate(
     run = varying(functions.start(params, key))
     run = jax.lax.while_loop(
         functools.partial(loop.unfinished, params),
-        lambda run: varying(loop.step(functions, params, run, _ALONE)),
+        lambda run: varying(one_step.step(functions, params, run, _ALONE)),
         run,
     )
     samples = curve_points if budget is None else min(curve_points, budget // known_stride)

@@ -14,7 +14,7 @@ import dynopt_jax as dj
 from dynopt_jax.cli import main
 from dynopt_jax.cli.checking import child, inventory, procedure, trials
 from dynopt_jax.engine.blocks import backends
-from dynopt_jax.engine.step.loop import Batching
+from dynopt_jax.engine.step.one_step import Batching
 from dynopt_jax.online.stepper import Stepper
 from dynopt_jax.studies.folder.writer import Writer
 from tests.helpers import QUICK

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from dynopt_jax.engine.lanes import across_lanes
-from dynopt_jax.engine.step.loop import Batching
+from dynopt_jax.engine.step.one_step import Batching
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # Handing arrays this small to other threads costs more than computing them.
@@ -70,6 +70,7 @@ class Backend:
         axis: of the runs, in every array.
         plain: the slower way that this one stands in for, and that is taken if it fails.
         unproven: it must also agree with the plain way over a few short stretches.
+        built_in: it serves built-in code alone.
     """
 
     name: str
@@ -79,6 +80,7 @@ class Backend:
     start_options: dict[str, Any]
     plain: "Backend | None" = None
     unproven: bool = False
+    built_in: bool = False
 
 
 VMAP = Backend("vmap", Batching(in_vmap, branches=False, slot_axis=1), 0, {}, {})
@@ -88,7 +90,7 @@ CPU_VMAP = Backend("vmap", Batching(in_vmap, branches=True, slot_axis=1), 0, ONE
 LANES = Backend("lanes", Batching(in_lanes, branches=True), -1, CPU_OPTIONS, UNOPTIMIZED, CPU_VMAP)
 # The built-in code takes no sine of an angle beyond 1e8 unless its value has ceased to matter.
 BUILT_IN_LANES = dataclasses.replace(
-    LANES, batching=Batching(functools.partial(in_lanes, small_angles=True), branches=True)
+    LANES, batching=Batching(functools.partial(in_lanes, small_angles=True), branches=True), built_in=True
 )
 
 

@@ -15,6 +15,7 @@ from dynopt_jax.engine.blocks import backends, placement
 from dynopt_jax.engine.blocks.program import Lane, Program, ProgramKey, program_for
 from dynopt_jax.engine.blocks.schedule import BlockSchedule
 from dynopt_jax.engine.blocks.stopwatch import Stopwatch
+from dynopt_jax.engine.blocks.stretches import stretches
 from dynopt_jax.engine.cell import Block, Cell
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.step.functions import Run
@@ -127,7 +128,7 @@ def _compute(
         block = summarize(cell, traced.functions.flags, numbers[own], rows)
         on_block(cell, block._replace(trajectories=collector.pop(own)) if cell.trajectories else block)
 
-    for runs in program.stretches(lanes):
+    for runs in stretches(program, lanes):
         charged, diagnostics = program.fetch((runs.totals.charged, runs.step_counts.diagnostics))
         measured, windows = None, program.fetch(runs.records.trajectory)
         for traced, own in list(places.items()):
@@ -157,7 +158,7 @@ def run_alone(traced: Traced, *, stepwise: bool) -> Iterator[tuple[int, Evaluate
     lane = Lane(traced, 0)
     with scope(traced.cell.precision):
         program, _ = program_for(ProgramKey.of(traced, 1, placement.host_devices()[0]), lane)
-    for runs in program.stretches([lane], 1) if stepwise else program.stretches([lane]):
+    for runs in stretches(program, [lane], 1) if stepwise else stretches(program, [lane]):
         charged, best = jax.tree.map(
             lambda leaf: leaf[0], program.fetch((runs.totals.charged, runs.records.best))
         )

@@ -1,13 +1,10 @@
-"""Compiling the step for blocks of runs on one device, and advancing such a block."""
+"""Compiling the step for blocks of runs on one device."""
 
 import collections
-import contextlib
 import dataclasses
 import functools
 import logging
-import threading
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -22,16 +19,12 @@ from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.staging import callbacks, user_code
 from dynopt_jax.engine.staging.stage import shapes_of
 from dynopt_jax.engine.step import loop
-from dynopt_jax.engine.step.algorithm_side import MAX_IDLE_STEPS
 from dynopt_jax.engine.step.functions import Parameters, Run, StepFunctions
 from dynopt_jax.engine.tracing import Traced, require_room
 
-_STRETCH_SECONDS = 0.2  # between two looks at progress and Ctrl-C
 # XLA records a graph at its first launch, and updates it at later ones. Both ways must be tried.
 _TRIAL_STRETCHES = 8, 1, 12, 3
 _KEPT_PROGRAMS = 12  # per device
-# A batched factorization waits for the threads of XLA's pool. If all of those do so at once, none goes on.
-_FACTORIZING = threading.BoundedSemaphore(max(backends.CORES - 1, 1))
 _log = logging.getLogger(__name__)
 
 
@@ -119,34 +112,6 @@ class Program:
             starting = executor.submit(compile_with, start.lower(), backend.start_options)
             self.advance = compile_with(advance.lower(), backend.step_options)
             self.start = starting.result()
-
-    def _factorizing(self, *traces: Any) -> contextlib.AbstractContextManager[Any]:
-        crowded = self.key.device.platform == "cpu" and any(trace.factorizes for trace in traces)
-        return _FACTORIZING if crowded else contextlib.nullcontext()
-
-    def stretches(self, lanes: Sequence[Lane], longest: int = 2**30) -> Iterator[Run]:
-        """The block after each further stretch of steps, without end. Each is used up by the next."""
-        key = self.key
-        algorithm, problem = key.functions.algorithm, key.functions.problem
-        if 0 < (window := key.functions.recording.trajectory) < max(lane.budget for lane in lanes):
-            longest = min(longest, window // algorithm.width)
-        steps = min(8, longest)
-        with scope(key.precision), self._factorizing(algorithm.start, problem.begin):
-            inputs = jax.device_put(key.inputs(lanes), key.device)
-            runs = jax.block_until_ready(self.start(inputs))
-        # In lanes, our own steps factorize one matrix at a time.
-        batched = () if key.backend is backends.BUILT_IN_LANES else (*algorithm[1:], *problem[1:])
-        while True:
-            with scope(key.precision), self._factorizing(*batched):
-                began = time.perf_counter()
-                runs = self.advance(inputs.params, runs, np.int32(steps))
-                idle = np.array(runs.step_counts.idle)
-            if idle.max() >= MAX_IDLE_STEPS:
-                stalled = lanes[int(idle.argmax())].traced.cell.algorithm
-                raise ValueError(f"{stalled} asked for no charged point in {MAX_IDLE_STEPS} steps")
-            growth = min(16, _STRETCH_SECONDS / (time.perf_counter() - began))
-            steps = min(max(1, int(steps * growth)), longest)
-            yield runs
 
     def fetch(self, tree: Any) -> Any:
         """Arrays of a block in NumPy, with one row per lane."""

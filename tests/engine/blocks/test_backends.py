@@ -9,7 +9,7 @@ import pytest
 
 import dynopt_jax as dj
 from dynopt_jax.engine.blocks import backends, placement, program
-from dynopt_jax.engine.step.loop import Batching
+from dynopt_jax.engine.step.one_step import Batching
 from dynopt_jax.studies.plan import study_of
 from tests.helpers import QUICK, Probe, problem_of
 

@@ -10,7 +10,7 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from dynopt_jax.engine.blocks import execute, program
+from dynopt_jax.engine.blocks import execute, stretches as stretching
 from dynopt_jax.engine.step import trajectories
 from tests.helpers import Probe, problem_of
 
@@ -33,7 +33,7 @@ def test_a_run_is_the_same_alone_and_packed(in_lanes_throughout, monkeypatch, na
     problems = ["mpb:environments=4", "mpb:environments=9,period=3333,shift=3", "mpb:environments=20"]
     grid = dj.run(algorithms, problems, runs=11, precision=precision)
     assert len(set(grid.metrics["offline_error"])) == 66
-    monkeypatch.setattr(program, "_STRETCH_SECONDS", 1e-3)
+    monkeypatch.setattr(stretching, "_STRETCH_SECONDS", 1e-3)
     for cell, runs in zip(grid.cells[1::2], (64, 3, 11), strict=True):
         alone = dj.run(cell.algorithm, cell.problem, runs=runs, precision=precision)
         assert alone.info["timing"]["compilations"] == 0
@@ -41,13 +41,13 @@ def test_a_run_is_the_same_alone_and_packed(in_lanes_throughout, monkeypatch, na
 
 
 def test_cells_share_blocks_but_not_across_a_branch(plain_backend, monkeypatch):
-    blocks, stretches = [], program.Program.stretches
+    blocks, stretches = [], execute.stretches
 
     def spy(self, lanes):
         blocks.append([(lane.traced.cell.problem.function, lane.traced.cell.problem.shift) for lane in lanes])
         return stretches(self, lanes)
 
-    monkeypatch.setattr(program.Program, "stretches", spy)
+    monkeypatch.setattr(execute, "stretches", spy)
     problems = [
         bj.Static(function=f, shift=s, dimension=2, budget=8) for f in ("sphere", "ackley") for s in (0, 1)
     ]
@@ -91,14 +91,14 @@ def test_an_error_in_one_program_stops_the_others(plain_backend):
 def test_devices_share_the_blocks_unless_one_is_the_default():
     script = """
 import json, jax, dynopt_jax as dj
-from dynopt_jax.engine.blocks import program
+from dynopt_jax.engine.blocks import execute
 from tests.helpers import Probe
-used, stretches = [], program.Program.stretches
+used, stretches = [], execute.stretches
 def spy(self, lanes):
     for runs in stretches(self, lanes):
         used[-1].extend(device.id for device in runs.totals.charged.devices())
         yield runs
-program.Program.stretches = spy
+execute.stretches = spy
 def errors():
     used.append([])
     return dj.run(Probe(), "mpb:environments=20", runs=256, curve_points=0).metrics["offline_error"].tolist()

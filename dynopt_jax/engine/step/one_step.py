@@ -1,0 +1,96 @@
+"""One step of a run, or of a block of them.
+
+Each run has its own clock and environment. The loops stand outside the batching and their bodies leave a
+run alone if it has nothing to do, so no step pays for masking an algorithm's whole state.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from dynopt_jax.core.contracts import Batch
+from dynopt_jax.engine.step.algorithm_side import AskExtras
+from dynopt_jax.engine.step.functions import Parameters, PartialFeedback, Run, StepFunctions
+
+
+class Batching(NamedTuple):
+    apply: Callable[..., Any]  # apply(function, *arguments) calls a function of one run for all of them
+    branches: bool  # whether skipping work pays. On a GPU it costs more, in copies and waiting
+    slot_axis: int = 0  # of a batch's arrays; 1 if the runs come first
+
+
+def step(functions: StepFunctions, params: Parameters, runs: Run, batching: Batching) -> Run:
+    """Ask, evaluate the batch across as many changes as fall into it, and tell."""
+
+    def each(function: Callable[..., Any], *arguments: Any) -> Any:
+        return batching.apply(function, params, *arguments)
+
+    context = runs.environment.context
+    state, batch, extras = each(functions.ask, runs.constants, runs.algorithm_state, runs.totals, context)
+    evaluate = _slot_by_slot if functions.flags.slot_by_slot else _whole_batch
+    environment, totals, records, partial = evaluate(functions, params, runs, batch, extras, batching)
+    state, step_counts, totals = each(
+        functions.tell, state, runs.step_counts, totals, runs.totals.charged, batch, partial
+    )
+    return Run(runs.constants, environment, state, step_counts, totals, records)
+
+
+def _whole_batch(
+    functions: StepFunctions,
+    params: Parameters,
+    runs: Run,
+    batch: Batch,
+    extras: AskExtras,
+    batching: Batching,
+) -> Any:
+    """Evaluate all slots, and again after each change that falls among them."""
+
+    def evaluate(carry: Any) -> Any:
+        environment, totals, records, partial = carry
+        return environment, *batching.apply(
+            functions.evaluate, params, runs.constants, environment, totals, records, batch, extras, partial
+        )
+
+    def change(carry: Any) -> Any:
+        environment, totals, records, partial = carry
+        environment, totals, partial = batching.apply(functions.change, params, environment, totals, partial)
+        carry = environment, totals, records, partial
+        if functions.flags.batch_ends_at_change:
+            return carry
+        if not batching.branches:
+            return evaluate(carry)
+        return jax.lax.cond(jnp.any(partial.pending), evaluate, lambda same: same, carry)
+
+    carry = evaluate((runs.environment, runs.totals, runs.records, None))
+    return jax.lax.while_loop(lambda carry: jnp.any(params.clock.change_due(carry[1])), change, carry)
+
+
+def _slot_by_slot(
+    functions: StepFunctions,
+    params: Parameters,
+    runs: Run,
+    batch: Batch,
+    extras: AskExtras,
+    batching: Batching,
+) -> Any:
+    """The same result from one evaluation per slot. Changes must be hidden, so that none cuts the batch."""
+    axis = batching.slot_axis
+
+    def one_slot(params: Parameters, constants: Any, carry: Any, slot: Batch, extras: AskExtras) -> Any:
+        environment, totals, records = carry
+        totals, records, partial = functions.evaluate(
+            params, constants, environment, totals, records, slot, extras, None
+        )
+        environment, totals, partial = functions.change(params, environment, totals, partial)
+        return (environment, totals, records), partial
+
+    def visit(carry: Any, slot: Any) -> Any:
+        slot, queries = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), slot)
+        return batching.apply(one_slot, params, runs.constants, carry, slot, extras._replace(queries=queries))
+
+    slots = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), (batch, extras.queries))
+    carry, partial = jax.lax.scan(visit, (runs.environment, runs.totals, runs.records), slots)
+    joined = jax.tree.map(lambda leaf: jnp.moveaxis(jnp.squeeze(leaf, axis + 1), 0, axis), tuple(partial[:3]))
+    return *carry, PartialFeedback._make((*joined, partial.changed[0]))
