@@ -48,6 +48,7 @@ from .core.contracts import (
 )
 from .core.keys import run_key as run_key
 from .core.results import Results as Results
+from .engine.blocks.compile_cache import use_cache as use_cache
 from .engine.simulate import simulate as simulate
 from .online.optimizer import OnlineOptimizer as OnlineOptimizer
 from .online.solve import maximize as maximize, minimize as minimize

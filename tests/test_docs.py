@@ -7,6 +7,7 @@ import pkgutil
 import re
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ import pytest
 
 import benchmarks_jax
 import dynopt_jax
+from dynopt_jax.engine.blocks import compile_cache
 from dynopt_jax.studies.files.study_file import read_study
 from experiments import check_recorded, leaderboard
 
@@ -57,6 +59,8 @@ def assert_the_known_errors(results):
 @pytest.mark.parametrize("page", PAGES, ids=label)
 def test_code_blocks_run(page, tmp_path, monkeypatch, plain_backend):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DYNOPT_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(compile_cache, "_by_default", threading.Event())  # a page may call `use_cache`
     (tmp_path / "experiments").symlink_to(ROOT / "experiments")
     namespace = {"__name__": "__main__"}
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):

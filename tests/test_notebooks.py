@@ -67,7 +67,8 @@ def test_a_notebook_is_stored_with_small_outputs_from_one_pass(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_a_notebook_runs(tmp_path, name):
+def test_a_notebook_runs(tmp_path, monkeypatch, name):
+    monkeypatch.setenv("DYNOPT_CACHE_DIR", str(tmp_path / "cache"))
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
     small, check = NOTEBOOKS[name]

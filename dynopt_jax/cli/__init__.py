@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dynopt_jax.cli.process import allow_local_imports, plain_messages, share_the_gpu, spare_the_collector
+from dynopt_jax.cli.process import allow_local_imports, plain_messages, share_the_gpu, sparing_the_collector
 
 if TYPE_CHECKING:
     from dynopt_jax.studies.plan import Study
@@ -63,11 +63,11 @@ def run(out: str | None, scheduler: str | None, progress: bool, dry_run: bool, *
     """
     resume = f"Finished runs are in {out}; the same command resumes." if out else "Use --out to keep runs."
     with plain_messages(interrupted=f"Interrupted. {resume}"):
-        spare_the_collector()
         allow_local_imports()
-        study = _study(**{name: value for name, value in given.items() if value not in (None, ())})
-        from dynopt_jax.cli import terminal
-        from dynopt_jax.studies.run import run_study
+        with sparing_the_collector():
+            study = _study(**{name: value for name, value in given.items() if value not in (None, ())})
+            from dynopt_jax.cli import terminal
+            from dynopt_jax.studies.run import run_study
 
         if dry_run:
             study.check()

@@ -61,10 +61,16 @@ def plain_messages(interrupted: str = "Interrupted.") -> Iterator[None]:
         sys.unraisablehook = hook
 
 
-def spare_the_collector() -> None:
-    """Imports and traces make many objects that live on. Scanning them, also at exit, takes half a second."""
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+@contextlib.contextmanager
+def sparing_the_collector() -> Iterator[None]:
+    """Round the imports. They and the traces make many objects that live on, which take long to scan."""
+    gc.set_threshold(1_000_000)
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
 
 
 def share_the_gpu() -> None:

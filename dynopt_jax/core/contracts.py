@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator, KeysView, ValuesView
 from typing import Any, Literal, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -143,6 +142,8 @@ class Space:
 
 
 def _require_shape(name: str, array: Array, shape: tuple[int | None, ...], shown: str) -> None:
+    import chex  # it takes long, and no study needs it
+
     try:
         chex.assert_shape(array, shape)
     except AssertionError:

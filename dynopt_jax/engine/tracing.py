@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -17,9 +18,9 @@ from dynopt_jax.core.context import ContextualAlgorithm
 from dynopt_jax.core.contracts import Algorithm, Space
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.engine.scope import scope
-from dynopt_jax.engine.staging import conversions, user_code
+from dynopt_jax.engine.staging import conversions, entries, user_code
 from dynopt_jax.engine.staging.fingerprint import digest_of
-from dynopt_jax.engine.staging.stage import TracedFunction, bytes_in
+from dynopt_jax.engine.staging.stage import KnownFunction, TracedFunction, bytes_in
 from dynopt_jax.engine.step import algorithm_side, checks
 from dynopt_jax.engine.step.algorithm_side import AlgorithmSide, Readout
 from dynopt_jax.engine.step.functions import Parameters, StaticFlags, StepFunctions
@@ -157,7 +158,10 @@ _built_in = OnceCache[Hashable, tuple[Any, user_code.BuiltInCode]](128)
 
 
 class Tracer:
-    """Traces for one study or one call. It traces a user's code once; ours is traced once for all."""
+    """Traces for one study or one call.
+
+    It traces a user's code once. Ours is traced once for all, and with a warm cache only to be compiled.
+    """
 
     def __init__(self) -> None:
         self._seen: dict[Hashable, tuple[Config, Any]] = {}
@@ -181,13 +185,15 @@ class Tracer:
             with scope(precision):
                 checks.require_box(problem)
         begin = functools.partial(TracedFunction, ProblemSide.plain(flags).begin)
-        begun = self._once(problem, precision, flags, begin, keys.SHAPE)
+        built_in = user_code.is_built_in((algorithm, problem))
+        once = functools.partial(self._once, stored=built_in)
+        begun = once(problem, precision, flags, begin, keys.SHAPE)
         environment, space, *_ = begun.result
         searching = self.algorithm(
-            algorithm, precision, space, algorithm_side.diagnostics, environment.context
+            algorithm, precision, space, algorithm_side.diagnostics, environment.context, stored=built_in
         )
         width = points_at_once(searching, flags)
-        evaluating = self._once(problem, precision, (flags, width), ProblemSide.traced, begun, width, flags)
+        evaluating = once(problem, precision, (flags, width), ProblemSide.traced, begun, width, flags)
         samples = 1 if flags.slot_by_slot else -(-searching.width // cell.stride)
         window = window_of(problem.budget, searching.width, space.dimension + space.constraints + 1)
         recording = Recording(cell.curve_points, samples, window if cell.trajectories else 0, best)
@@ -213,36 +219,91 @@ class Tracer:
         return Traced(cell, functions, params, problem._selectors(), larger)
 
     def algorithm(
-        self, algorithm: Algorithm, precision: str, space: Space, readout: Readout, context: Any = None
+        self,
+        algorithm: Algorithm,
+        precision: str,
+        space: Space,
+        readout: Readout,
+        context: Any = None,
+        *,
+        stored: bool = False,
     ) -> AlgorithmSide:
         purpose = jax.tree.structure(space), space.dimension, readout, context is None
         arguments = keys.SHAPE, space, readout, context
-        return self._once(algorithm, precision, purpose, AlgorithmSide.traced, *arguments)
+        return self._once(algorithm, precision, purpose, AlgorithmSide.traced, *arguments, stored=stored)
 
     def _once(
-        self, config: Config, precision: str, purpose: Hashable, trace: Callable[..., Result], *arguments: Any
+        self,
+        config: Config,
+        precision: str,
+        purpose: Hashable,
+        trace: Callable[..., Result],
+        *arguments: Any,
+        stored: bool = False,
     ) -> Result:
-        """`trace(config, *arguments)`. The `purpose` must tell apart all that the arguments do."""
+        """`trace(config, *arguments)`. The `purpose` must tell apart all that the arguments do.
+
+        Args:
+            stored: a program that needs no trace may be in the cache, so look there for the facts too.
+        """
         key = user_code.structure(config), precision, purpose, jax.config.jax_default_matmul_precision
         if key not in self._seen:
             work = functools.partial(trace, numbers_of(config, precision), *arguments)
             if user_code.is_built_in(config):
-                traces = _trace_built_in(key, precision, work)
+                traces = _trace_built_in(key, precision, work, stored)
             else:
                 traces = _trace_user_code(config, precision, work)
             self._seen[key] = config, traces  # the key holds only while the configuration lives
         return self._seen[key][1]
 
 
-def _trace_built_in(key: Hashable, precision: str, work: Callable[[], Result]) -> Result:
+def _trace_built_in(key: Hashable, precision: str, work: Callable[[], Result], stored: bool) -> Result:
+    def make() -> tuple[Result, user_code.BuiltInCode]:
+        user_code.was_patched()  # it must see the code of every trace
+        entry = entries.Entry.of(Tracer, key) if stored else None
+        return work() if entry is None else _through(entry, precision, work), user_code.BuiltInCode()
+
     with scope(precision):
         (traces, _), _ = _built_in.get(
-            key, lambda: (work(), user_code.BuiltInCode()), is_valid=lambda kept: not kept[1].has_changed()
+            (key, entries.settings()), make, is_valid=lambda kept: not kept[1].has_changed()
         )
     return traces
 
 
+def _through(entry: entries.Entry, precision: str, work: Callable[[], Result]) -> Result:
+    """The functions that `work` would trace, by their facts if the entry has them."""
+    digits, later = jax.config.jax_default_matmul_precision, OnceCache[None, list[TracedFunction]](1)
+
+    def as_here(task: Callable[[], Any]) -> Any:
+        with jax.default_matmul_precision(digits), scope(precision):
+            return task()
+
+    def trace(place: int, facts: dict[str, Any]) -> TracedFunction:
+        function = later.get(None, lambda: jax.tree.leaves(as_here(work)))[0][place]
+        if function.fingerprint != facts["fingerprint"]:
+            entry.drop()
+            raise RuntimeError("built-in code or JAX's settings changed during the study; run it again")
+        return function
+
+    def load(stored: tuple[list[dict[str, Any]], Any]) -> Result:
+        known = (
+            KnownFunction(facts, functools.partial(trace, i, facts)) for i, facts in enumerate(stored[0])
+        )
+        return jax.tree.unflatten(stored[1], known)
+
+    # A trace that is put off is made on the thread that compiles, without the settings of this one alone.
+    with ThreadPoolExecutor(1) as elsewhere:
+        if elsewhere.submit(as_here, entries.settings).result() != entries.settings():
+            return work()
+    if (traces := entry.read(load)) is None:
+        functions, tree = jax.tree.flatten(traces := work())
+        if not any(function.fingerprint.opaque for function in functions):
+            entry.write(lambda: ([function.facts() for function in functions], tree))
+    return traces
+
+
 def _trace_user_code(config: Config, precision: str, work: Callable[[], Result]) -> Result:
+    user_code.was_patched()  # a user's code may call ours
     try:
         return conversions.afresh(precision, work)
     except TypeError as error:

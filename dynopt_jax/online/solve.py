@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from benchmarks_jax.options import fields, notices
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.core.keys import Seed
+from dynopt_jax.engine.blocks.compile_cache import compile_cache
 from dynopt_jax.engine.cell import Precision
 from dynopt_jax.online import searches
 from dynopt_jax.online.arguments import algorithm_of, box_of
@@ -112,11 +113,11 @@ def _solve(given: SimpleNamespace) -> Best:
         raise TypeError(f"callback must be a function of the best point, got {reprlib.repr(callback)}")
     if jit is None:
         jit = searches.can_compile(request)
-    if fields.check("jit", bool, jit):
+    if not fields.check("jit", bool, jit):
+        return _follow(request, searches.called(request), began + seconds, callback)
+    with compile_cache(None):
         search = searches.compiled(request, stepwise=bool(callback))
-    else:
-        search = searches.called(request)
-    return _follow(request, search, began + seconds, callback)
+        return _follow(request, search, began + seconds, callback)
 
 
 def _request(given: SimpleNamespace) -> Request:

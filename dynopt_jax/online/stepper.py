@@ -17,6 +17,7 @@ from dynopt_jax.core.context import LOG_ROWS
 from dynopt_jax.core.contracts import Algorithm, Changes, Space
 from dynopt_jax.engine import tracing
 from dynopt_jax.engine.blocks import placement
+from dynopt_jax.engine.blocks.compile_cache import compile_cache
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.staging.stage import TracedFunction
 from dynopt_jax.engine.step import algorithm_side
@@ -32,6 +33,14 @@ _USUAL |= {
     f"jax_transfer_guard_{way}": None for way in ("host_to_device", "device_to_device", "device_to_host")
 }
 _settings, _USUAL_SETTINGS = operator.attrgetter(*_USUAL), tuple(_USUAL.values())
+
+
+class _Cached(Programs):
+    """After `use_cache`, they come from the cache."""
+
+    def _compile(self, *arguments: Any, **options: Any) -> Compiled:
+        with compile_cache(None):
+            return super()._compile(*arguments, **options)
 
 
 class Moment(NamedTuple):
@@ -73,7 +82,7 @@ class Stepper:
         with scope(self._precision):
             self.device = device = device or placement.host_devices()[0]
             self._values = numbers = jax.tree.leaves(tracing.numbers_of(algorithm, box.dtype.name))
-            self._programs, _ = _programs.get((side, device), lambda: Programs(side, space, numbers, device))
+            self._programs, _ = _programs.get((side, device), lambda: _Cached(side, space, numbers, device))
         self._space, self._width, self._state = space, side.width, side.start.result.state
         self.layout, self.recommends = self._programs.layout, side.ask.result[2].recommended is not None
         self._process = os.getpid()

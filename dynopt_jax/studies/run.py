@@ -38,7 +38,7 @@ def run(
     out: str | os.PathLike[str] | None = None,
     progress: bool = True,
     scheduler: str | None = None,
-    cache: bool = False,
+    cache: bool | None = None,
 ) -> Results:
     """Run every algorithm on every problem. The cells of the result go problem by problem.
 
@@ -51,7 +51,8 @@ def run(
         out: a folder that keeps each block of runs as it finishes. Runs that it has are not computed again.
         progress: show a bar, if there is a terminal or a notebook with ipywidgets to show it.
         scheduler: the address of a Dask scheduler whose workers do the computing.
-        cache: keep compiled programs on disk for later processes, as the command line does.
+        cache: keep compiled programs on disk for later processes, as the command line does. By
+            default that is done only after `use_cache()`.
 
     Raises:
         ValueError, TypeError: for a wrong name, value or folder, before anything is compiled.
@@ -71,7 +72,7 @@ def run_study(
     out: str | os.PathLike[str] | None = None,
     progress: bool = True,
     scheduler: str | None = None,
-    cache: bool = False,
+    cache: bool | None = None,
 ) -> Results:
     """Check the study, compute its missing runs, and return all that it asks for."""
     if out == "":
@@ -79,8 +80,7 @@ def run_study(
     folder = None if out is None else Path(out).expanduser()
     with contextlib.ExitStack() as stack:
         stack.callback(notices.forget)
-        if fields.check("cache", bool, cache):
-            stack.enter_context(compile_cache())
+        stack.enter_context(compile_cache(None if cache is None else fields.check("cache", bool, cache)))
         study.check()
         cluster = None if scheduler is None else stack.enter_context(connect(scheduler))
         machine = cluster.describe_machine() if cluster else describe_machine()

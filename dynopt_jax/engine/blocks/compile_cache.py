@@ -1,6 +1,7 @@
 """Keeping compiled programs on disk, from one process to the next."""
 
 import contextlib
+import contextvars
 import importlib
 import os
 import threading
@@ -8,9 +9,15 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
 from benchmarks_jax.options import fields
+from dynopt_jax.engine.staging import entries
 
 _MEGABYTES = 1000
+_in_an_entry = contextvars.ContextVar("in_an_entry", default=False)
+_by_default = threading.Event()
 
 
 def _folder() -> Path | None:
@@ -28,9 +35,15 @@ def _folder() -> Path | None:
     return folder
 
 
+def _limit() -> float:
+    megabytes = os.environ.get("DYNOPT_CACHE_MB") or _MEGABYTES
+    return fields.check("DYNOPT_CACHE_MB", fields.NonNegative, megabytes)
+
+
 def _files(folder: Path) -> Iterator[Path]:
     """The programs, and the kernels and tuning results that XLA keeps for a GPU. Nothing else is ours."""
     yield from folder.glob("*-cache")
+    yield from folder.glob(f"{entries.PREFIX}*")
     for path in folder.glob("xla_gpu_*"):
         if not path.is_dir():
             yield path
@@ -40,13 +53,13 @@ def _files(folder: Path) -> Iterator[Path]:
 
 def _prune(folder: Path, megabytes: float) -> None:
     """Delete the files that were used longest ago. JAX's own limit fails on entries made without one."""
-    entries = []
+    files = []
     for path in _files(folder):
         with contextlib.suppress(OSError):  # another process may be at it too
             status = path.stat()
-            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+            files.append((max(status.st_atime, status.st_mtime), status.st_size, path))
     room = megabytes * 1e6
-    for _, size, path in sorted(entries, reverse=True):
+    for _, size, path in sorted(files, reverse=True):
         room -= size
         if room < 0:
             with contextlib.suppress(OSError):
@@ -76,8 +89,6 @@ class _Shared:
 
 
 def _dropping_on_failure(access: Callable[..., Any], nothing: Any) -> Callable[..., Any]:
-    import jax
-
     def guarded(cache_key: str, *arguments: Any, **options: Any) -> Any:
         try:
             return access(cache_key, *arguments, **options)
@@ -92,6 +103,19 @@ def _dropping_on_failure(access: Callable[..., Any], nothing: Any) -> Callable[.
     return guarded
 
 
+@contextlib.contextmanager
+def _replaced(name: str, replace: Callable[[Any], Any]) -> Iterator[None]:
+    """Within it a function of JAX's cache is `replace` of that function, if JAX still has it."""
+    module = None
+    with contextlib.suppress(ImportError):
+        module = importlib.import_module("jax._src.compilation_cache")
+    with contextlib.ExitStack() as stack:
+        if function := getattr(module, name, None):
+            stack.callback(setattr, module, name, function)
+            setattr(module, name, replace(function))
+        yield
+
+
 @_Shared
 @contextlib.contextmanager
 def dropping_bad_entries() -> Iterator[None]:
@@ -100,23 +124,30 @@ def dropping_bad_entries() -> Iterator[None]:
     JAX itself warns, and never writes over an entry. It has no hook for this, and its warning does not name
     the file. Should it move these two functions, the warning is back and nothing else changes.
     """
-    module = None
-    with contextlib.suppress(ImportError):
-        module = importlib.import_module("jax._src.compilation_cache")
-    with contextlib.ExitStack() as stack:
-        for name, nothing in ("get_executable_and_time", (None, None)), ("put_executable_and_time", None):
-            if access := getattr(module, name, None):
-                stack.callback(setattr, module, name, access)
-                setattr(module, name, _dropping_on_failure(access, nothing))
+    with (
+        _replaced("get_executable_and_time", lambda get: _dropping_on_failure(get, (None, None))),
+        _replaced("put_executable_and_time", lambda put: _dropping_on_failure(put, None)),
+    ):
         yield
+
+
+@contextlib.contextmanager
+def for_an_entry() -> Iterator[None]:
+    """What this thread compiles within it goes into an entry of ours, so JAX need not keep it as well."""
+    token = _in_an_entry.set(True)
+    try:
+        yield
+    finally:
+        _in_an_entry.reset(token)
+
+
+def _unless_in_an_entry(is_used: Callable[..., bool]) -> Callable[..., bool]:
+    return lambda *arguments: not _in_an_entry.get() and is_used(*arguments)
 
 
 @_Shared
 @contextlib.contextmanager
 def _caching_in(folder: Path) -> Iterator[None]:
-    import jax
-    from jax.experimental.compilation_cache.compilation_cache import reset_cache
-
     def apply(settings: dict[str, object]) -> None:
         for name, value in settings.items():
             jax.config.update(name, value)
@@ -130,18 +161,22 @@ def _caching_in(folder: Path) -> Iterator[None]:
     theirs = {name: getattr(jax.config, name) for name in ours}
     try:
         apply(ours)
-        yield
+        with entries.kept_in(folder), _replaced("is_cache_used", _unless_in_an_entry):
+            yield
     finally:
         apply(theirs)
 
 
 @contextlib.contextmanager
-def compile_cache() -> Iterator[None]:
-    """Within it JAX uses the cache, on all threads. Once all have left, its settings are as before."""
-    limit = fields.check(
-        "DYNOPT_CACHE_MB", fields.NonNegative, os.environ.get("DYNOPT_CACHE_MB") or _MEGABYTES
-    )
-    if (folder := _folder()) is None:
+def compile_cache(wanted: bool | None = True) -> Iterator[None]:
+    """Within it all threads use the cache. Once all have left, JAX's settings are as before.
+
+    Args:
+        wanted: None leaves it to `use_cache`.
+    """
+    wanted = _by_default.is_set() if wanted is None else wanted
+    limit = _limit() if wanted else 0
+    if not wanted or (folder := _folder()) is None:
         yield
         return
     try:
@@ -149,3 +184,13 @@ def compile_cache() -> Iterator[None]:
             yield
     finally:
         _prune(folder, limit)
+
+
+def use_cache() -> None:
+    """From now on, keep compiled programs on disk and take them from there, as the command line does.
+
+    Put it at the top of a notebook, and a restart compiles nothing again. It holds for `run`, unless that
+    is given `cache=False`, and for `minimize`, `maximize` and `OnlineOptimizer`. Your own calls of JAX
+    outside these are left alone. `DYNOPT_CACHE_DIR` names the folder, and `DYNOPT_CACHE_MB` limits it.
+    """
+    _by_default.set()

@@ -1,6 +1,7 @@
 """Compiling the step for blocks of runs on one device."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import logging
@@ -13,10 +14,11 @@ import numpy as np
 
 from dynopt_jax.core import keys
 from dynopt_jax.core.cache import OnceCache
-from dynopt_jax.engine.blocks import backends, placement
+from dynopt_jax.engine.blocks import backends, compile_cache, executables, placement
 from dynopt_jax.engine.blocks.backends import Backend, compile_with
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.staging import callbacks, user_code
+from dynopt_jax.engine.staging.entries import Entry, are_kept
 from dynopt_jax.engine.staging.stage import shapes_of
 from dynopt_jax.engine.step import loop
 from dynopt_jax.engine.step.functions import Parameters, Run, StepFunctions
@@ -77,6 +79,8 @@ class ProgramKey(NamedTuple):
     def trace(self, inputs: Inputs) -> tuple[Any, Any]:
         """The traced functions that start a block, and that advance it."""
         functions, backend = self.functions, self.backend
+        for function in (*functions.algorithm, *functions.problem):
+            function.traced  # noqa: B018 - one that was put off must not be made within another trace
         if self.runs:
             edit = functools.partial(callbacks.for_first_runs, runs=self.runs)
             sides: Any = {"algorithm": functions.algorithm, "problem": functions.problem}
@@ -101,17 +105,49 @@ class ProgramKey(NamedTuple):
         return started, advancing.trace(*placed(inputs.params, started.out_info, np.int32(0)))
 
 
+def _compiled(key: ProgramKey, inputs: Inputs, *, for_entry: bool) -> list[Any]:
+    def compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> Any:
+        with compile_cache.for_an_entry() if for_entry else contextlib.nullcontext():
+            return compile_with(lowered, options)
+
+    start, advance = key.trace(inputs)
+    with ThreadPoolExecutor(1) as executor:  # XLA's first passes leave a core idle
+        starting = executor.submit(compiled, start.lower(), key.backend.start_options)
+        advancing = compiled(advance.lower(), key.backend.step_options)
+        return [starting.result(), advancing]
+
+
+def _entry_for(key: ProgramKey, traced: Traced, inputs: Inputs) -> Entry | None:
+    """Where the cache has the program, if all its code is built in."""
+    configs, functions = (traced.cell.algorithm, traced.cell.problem), key.functions
+    if not are_kept() or traced.opaque or not user_code.is_built_in(configs):
+        return None
+    sides: Any = {
+        name: [trace.fingerprint.digest for trace in getattr(functions, name)]
+        for name in ("algorithm", "problem")
+    }
+    described = key._replace(
+        functions=dataclasses.replace(functions, **sides), device=executables.compiler(key.device)
+    )
+    leaves, tree = jax.tree.flatten(inputs)
+    shapes = [(leaf.dtype.name, leaf.shape) for leaf in leaves]
+    # The modules of the configurations may hold rules for batching and lowering, which no trace shows.
+    return Entry.of(described, tree, shapes, *map(type, configs))
+
+
 class Program:
     """What a key describes, compiled. Threads may share it."""
 
     def __init__(self, key: ProgramKey, example: Lane) -> None:
-        self.key, backend = key, key.backend
-        # XLA's first passes leave a core idle.
-        with scope(key.precision), ThreadPoolExecutor(1) as executor:
-            start, advance = key.trace(key.inputs([example]))
-            starting = executor.submit(compile_with, start.lower(), backend.start_options)
-            self.advance = compile_with(advance.lower(), backend.step_options)
-            self.start = starting.result()
+        self.key, inputs = key, key.inputs([example])
+        with scope(key.precision):
+            entry = _entry_for(key, example.traced, inputs)
+            both = entry.read(functools.partial(executables.load, key.device)) if entry else None
+            if both is None:
+                both = _compiled(key, inputs, for_entry=entry is not None)
+                if entry:
+                    entry.write(functools.partial(executables.dump, both))
+        self.start, self.advance = both
 
     def fetch(self, tree: Any) -> Any:
         """Arrays of a block in NumPy, with one row per lane."""
@@ -140,12 +176,12 @@ class Program:
 
 
 def _build(key: ProgramKey, example: Lane) -> Program:
-    """By the key's backend, or else by the plain one."""
+    """By the key's backend, or else by the first of the plainer ones that works."""
     backend, cell = key.backend, example.traced.cell
     if backend.plain is None:
         return Program(key, example)
     plain_key = key._replace(backend=backend.plain)
-    plain = Program(plain_key, example) if backend.unproven else None
+    plain = _build(plain_key, example) if backend.unproven else None
     expected = plain.trial(example) if plain else None
     try:
         program = Program(key, example)
@@ -155,7 +191,7 @@ def _build(key: ProgramKey, example: Lane) -> Program:
         cause = "its numbers differ"
     except Exception as error:  # a fault of the user's own comes again below
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-    plain = plain or Program(plain_key, example)
+    plain = plain or _build(plain_key, example)
     _log.warning(
         "%s on %s cannot run as %s (%s), so it takes the plain, slower way",
         *(cell.algorithm, cell.problem, backend.name, cause),

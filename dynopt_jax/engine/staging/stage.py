@@ -93,6 +93,24 @@ class TracedFunction:
         matrices: list[Any] = [equation.invars[0].aval for equation in equations]
         return any(matrix.size * matrix.shape[-1] > _LITTLE_WORK for matrix in matrices)
 
+    def facts(self) -> dict[str, Any]:
+        """All that is known of it but the trace."""
+        members = vars(TracedFunction).items()
+        names = [name for name, member in members if isinstance(member, functools.cached_property)]
+        return {name: getattr(self, name) for name in ("result", *names) if not name.startswith("_")}
+
+
+class KnownFunction(TracedFunction):
+    """One whose facts an earlier process has found. It is traced only if it is called."""
+
+    def __init__(self, facts: dict[str, Any], trace: Callable[[], TracedFunction]) -> None:
+        vars(self).update(facts)
+        self._trace = trace
+
+    @functools.cached_property
+    def traced(self) -> ClosedJaxpr:
+        return self._trace().traced
+
 
 def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     yield from jaxpr.eqns

@@ -1,6 +1,7 @@
 """Telling built-in code, which may be traced once for good, from a user's, which may read anything."""
 
 import sys
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,13 +9,14 @@ import jax
 
 from benchmarks_jax.options.config import Config
 
-_PACKAGES = ("benchmarks_jax", "dynopt_jax")
+PACKAGES = ("benchmarks_jax", "dynopt_jax")
 _TRACED = ("benchmarks_jax", *(f"dynopt_jax.{name}" for name in ("algorithms", "parts", "core", "engine")))
+_NOTES = {"__slotnames__", "__annotations__", "__annotations_cache__"}  # which Python adds on first use
 _PLAIN = (type(None), bool, int, float, str)
 
 
 def is_ours(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] in _PACKAGES
+    return kind.__module__.partition(".")[0] in PACKAGES
 
 
 def is_built_in(value: Any) -> bool:
@@ -60,5 +62,31 @@ class BuiltInCode:
         def differs(now: Mapping[str, Any], then: dict[str, Any]) -> bool:
             return any(now.get(name) is not member for name, member in then.items())
 
-        grown = any(len(now) != len(then) for now, then in self._classes)
+        grown = any(
+            len(now) != len(then) and now.keys() - then.keys() - _NOTES for now, then in self._classes
+        )
         return grown or any(differs(*pair) for pair in (*self._modules, *self._classes))
+
+
+class _History:
+    def __init__(self) -> None:
+        self._lock, self._patched, self._modules = threading.Lock(), False, 0
+        self._last: BuiltInCode | None = None
+
+    def was_patched(self) -> bool:
+        with self._lock:
+            self._patched = self._patched or (self._last is not None and self._last.has_changed())
+            if not self._patched and self._modules != len(sys.modules):
+                self._last, self._modules = BuiltInCode(), len(sys.modules)
+            return self._patched
+
+
+_history = _History()
+
+
+def was_patched() -> bool:
+    """Whether our code has ever changed between two calls of this. Call it before each trace.
+
+    Undoing a patch does not undo it here, since JAX's caches and ours may still hold what it gave.
+    """
+    return _history.was_patched()

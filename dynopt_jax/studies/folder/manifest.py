@@ -28,7 +28,11 @@ class NewerFormatError(ValueError):
     """The folder is sound, but of a format that this version does not know."""
 
 
-class _Trace(pydantic.BaseModel):
+class _Model(pydantic.BaseModel, defer_build=True):
+    """Only a study that finds a folder needs their validators, which take long to build."""
+
+
+class _Trace(_Model):
     """The code behind a cell. Version 0.2 needs the first four fields, and version 0.1 wrote none."""
 
     digest: str = ""  # of the program that began the cell
@@ -38,7 +42,7 @@ class _Trace(pydantic.BaseModel):
     agreed: list[str] = []  # the digests that are known to give its first runs
 
 
-class _Cell(pydantic.BaseModel):
+class _Cell(_Model):
     id: Annotated[str, pydantic.Field(pattern="^[0-9a-f]{16}$")]  # it becomes a path
     algorithm: str
     problem: str
@@ -49,16 +53,16 @@ class _Cell(pydantic.BaseModel):
     black_box: bool
     algorithm_config: dict[str, Any]
     problem_config: dict[str, Any]
-    trace: _Trace = _Trace()
+    trace: _Trace = pydantic.Field(default_factory=_Trace)
 
 
-class _Timing(pydantic.BaseModel):
+class _Timing(_Model):
     compile_seconds: float
     run_seconds: float
     compilations: int
 
 
-class _Manifest(pydantic.BaseModel):
+class _Manifest(_Model):
     format: Annotated[int, pydantic.Field(ge=1)]
     seed: int
     precision: str

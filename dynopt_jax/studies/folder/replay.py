@@ -48,10 +48,10 @@ class Verdict(enum.Enum):
 class _Int32Tracer(Tracer):
     """Traces as versions 0.1 and 0.2 did, however deep in a user's problem a `FunctionProblem` is."""
 
-    def _once(self, *arguments: Any) -> Any:
+    def _once(self, *arguments: Any, **options: Any) -> Any:
         token = PLAIN_INT32.set(True)
         try:
-            return super()._once(*arguments)
+            return super()._once(*arguments, **options)
         finally:
             PLAIN_INT32.reset(token)
 
