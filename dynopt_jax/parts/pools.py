@@ -19,7 +19,8 @@ class PoolAlgorithm(DetectingAlgorithm):
     """An algorithm with a pool of `pool_size` places, whose `diagnostics` report `pool_full`.
 
     Every place costs time, so a study starts each run with the first of `pool_sizes`, and starts it again
-    with the next if the pool fills. Until then the size must have no effect on the points. Outside studies
+    with the next if the pool fills. Until then the size must have no effect on the points. A built-in
+    algorithm does not start again: its state takes the first places of the larger pool. Outside studies
     shapes are fixed, and the pool has 64. If the user sets the option, that is the size everywhere.
 
     Attributes:

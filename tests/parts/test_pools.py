@@ -8,11 +8,13 @@ import pytest
 import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax import parts
+from dynopt_jax.core import registry
+from dynopt_jax.engine.blocks import snapshots
 from dynopt_jax.parts import Swarm, SwarmPool
 from dynopt_jax.parts.finder_tracker import _exclude
 from dynopt_jax.studies.plan import study_of
 from tests.algorithms.three_cones import cones
-from tests.helpers import problem_of
+from tests.helpers import problem_of, quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 add = jax.jit(SwarmPool.add)
@@ -72,7 +74,10 @@ def test_the_fittest_keep_their_memories():
 class Littering(parts.FinderTrackerAlgorithm):
     """Leaves a sleeping tracker after every turn of the finder, so that its pool soon fills."""
 
-    pool_sizes = (4, 16, 256)
+    pool_sizes = (4, 256)
+
+    def start(self, space):
+        return self.pool_size  # which a state that was carried over would have wrong
 
     def exclusion_radius(self, state):
         return 0.0
@@ -81,14 +86,15 @@ class Littering(parts.FinderTrackerAlgorithm):
         return tracker
 
     def after_finder(self, state):
-        return parts.Finding(add=True, restart=True)
+        return parts.Finding(add=state.own == self.pool_size, restart=True)
 
     def has_converged(self, tracker, space):
         return True
 
 
 @pytest.mark.slow
-def test_a_users_pool_grows_to_the_result_of_a_large_one(plain_backend):
+def test_a_users_run_starts_again_and_gives_the_result_of_a_large_pool(plain_backend, monkeypatch):
+    monkeypatch.setattr(snapshots, "_LEAST_GAP", 1)
     algorithms = {
         "growing": Littering(),
         "large": Littering(max_swarms=256),
@@ -99,6 +105,74 @@ def test_a_users_pool_grows_to_the_result_of_a_large_one(plain_backend):
     assert (large["trackers"] > 64).all() and not growing["pool_full"].any() and small["pool_full"].all()
     for measure in ("offline_error", "trackers"):
         np.testing.assert_allclose(growing[measure], large[measure], rtol=1e-12)
+
+
+# With numbers that fill the first pool after some changes, and its size. The PSOLS family has one state.
+FILLING = {
+    dj.CHPSOLS(density_radius=2, convergence_radius=40): 8,
+    dj.PeakTracker(exploration=1): 4,
+    dj.FTMPSO(convergence_radius=20): 4,
+    dj.AmQSO(): 6,
+    dj.HmSO(child_radius=5): 6,
+    dj.MNAFSA(exclusion_radius=1, convergence_radius=50, sleep_radius=50): 4,
+    dj.DynPopDE(): 5,
+    dj.TPCPSO(population=10, convergence_radius=5): 4,
+    dj.GIAMPPSO(initial_population=6): 5,
+}
+
+
+@quick_jit
+def step_on_ripples(algorithm, state, number):
+    batch, state = algorithm.ask(jax.random.fold_in(jax.random.key(0), number), state)
+    values = jnp.sum(jnp.cos(batch.points / 2 + number // 20 / 10), axis=1)
+    state = algorithm.tell(state, dj.Feedback.of(batch, values, changed=number % 20 == 19))
+    return state, jnp.where(batch.active[:, None], batch.points, 0), algorithm.diagnostics(state)["pool_full"]
+
+
+def test_every_built_in_pool_is_tried_in_a_larger_one():
+    kinds = {registry.algorithm_class(name) for name in registry.ALGORITHMS}
+    others = {kind for kind in kinds if issubclass(kind, parts.PoolAlgorithm)} - set(map(type, FILLING))
+    assert all(issubclass(kind, dj.PSOLS) for kind in others)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", FILLING, ids=lambda algorithm: algorithm.name)
+def test_a_built_in_state_goes_on_in_the_first_places_of_a_larger_pool(algorithm):
+    def start(sized):
+        return quick_jit(sized.init)(jax.random.key(1), dj.Space.of(0, [100, 100], changes="announced"))
+
+    def widened(old, empty):
+        wide = np.array(empty)
+        wide[tuple(map(slice, old.shape))] = old
+        return wide
+
+    def points(state, first, last):
+        for number in range(first, last):
+            state, asked, _ = step_on_ripples(large, state, number)
+            yield asked
+
+    small, large = algorithm._with_places(FILLING[algorithm]), algorithm._with_places(24)
+    before, empty = start(small), start(large)
+    for filled in range(2000):
+        state, _, is_full = step_on_ripples(small, before, filled)
+        if is_full:
+            break
+        before = state
+    assert is_full and filled > 20
+    carried = list(points(jax.tree.map(widened, before, empty), filled, filled + 200))
+    np.testing.assert_allclose(carried, list(points(empty, 0, filled + 200))[filled:], rtol=1e-9)
+
+
+def test_gi_amppso_was_full_if_a_new_swarm_has_just_left_for_want_of_a_usable_point():
+    algorithm = dj.GIAMPPSO(max_swarms=2)
+    state = quick_jit(algorithm.init)(jax.random.key(0), box())
+    for sizes, scores, is_full in (
+        ([0, 3], [np.inf, 1], True),
+        ([0, 3], [2, 1], False),
+        ([0, 0], [np.inf] * 2, False),
+    ):
+        swarms = state.swarms._replace(size=np.array(sizes), score=np.array(scores, float))
+        assert algorithm.diagnostics(state._replace(swarms=swarms))["pool_full"] == is_full
 
 
 def test_a_built_in_pool_that_grows_is_another_cell_than_one_of_its_first_size():

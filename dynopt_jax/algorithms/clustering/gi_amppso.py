@@ -17,7 +17,7 @@ from dynopt_jax.algorithms.clustering.gi_amppso_state import (
 )
 from dynopt_jax.algorithms.clustering.linkage import by_farthest_pair
 from dynopt_jax.algorithms.clustering.on_demand import on_demand
-from dynopt_jax.algorithms.clustering.swarms import Clusters, ParticleRows, Swarms, admit, rows_of
+from dynopt_jax.algorithms.clustering.swarms import Clusters, ParticleRows, Swarms, admit, one_hot, rows_of
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.parts import ChangeResponse, NonNegative, PoolAlgorithm, Positive, TwoOrMore, first_true
@@ -151,11 +151,13 @@ class GIAMPPSO(PoolAlgorithm):
         return state._replace(status=status, cursor=cursor, change=change)
 
     def diagnostics(self, state: State) -> dict[str, Array]:
-        count = jnp.sum(state.swarms.alive, dtype=jnp.int32)
+        swarms = state.swarms
+        # A swarm without a usable point may leave in the very step in which clusters found no place.
+        left = one_hot(state.turn.place, self.pool_size) & jnp.isinf(swarms.score)
         return {
-            "swarms": count,
-            "particles": jnp.sum(state.swarms.size),
-            "pool_full": count == self.pool_size,
+            "swarms": jnp.sum(swarms.alive, dtype=jnp.int32),
+            "particles": jnp.sum(swarms.size),
+            "pool_full": jnp.all(swarms.alive | left),
         }
 
     def _move(

@@ -4,7 +4,7 @@ import functools
 import itertools
 import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -13,11 +13,13 @@ import numpy as np
 
 from dynopt_jax.engine.blocks import backends, placement
 from dynopt_jax.engine.blocks.program import Lane, Program, ProgramKey, program_for
-from dynopt_jax.engine.blocks.schedule import BlockSchedule
+from dynopt_jax.engine.blocks.schedule import BlockSchedule, Task
+from dynopt_jax.engine.blocks.snapshots import Carried, Snapshots
 from dynopt_jax.engine.blocks.stopwatch import Stopwatch
 from dynopt_jax.engine.blocks.stretches import stretches
 from dynopt_jax.engine.cell import Block, Cell
 from dynopt_jax.engine.scope import scope
+from dynopt_jax.engine.staging import user_code
 from dynopt_jax.engine.step.functions import Run
 from dynopt_jax.engine.step.measures import summarize
 from dynopt_jax.engine.step.records import Evaluated
@@ -67,18 +69,20 @@ def execute(
             pass
 
     def work(schedule: BlockSchedule, device: Any) -> None:
-        while lanes := schedule.take():
-            traced = lanes[0].traced
-            key = ProgramKey.of(traced, schedule.size(traced), device, len(lanes))
+        keys: dict[Hashable, ProgramKey] = {}
+        while task := schedule.take():
+            if (kind := (task.queue, len(task.lanes))) not in keys:
+                keys[kind] = ProgramKey.of(task.traced, task.queue.size, device, len(task.lanes))
             with stopwatch.doing("compile"):
-                program, compiled = program_for(key, lanes[0])
+                program, compiled = program_for(keys[kind], Lane(task.traced, 0))
             if compiled:
                 stopwatch.count_compilation()
-            schedule.compiled(traced)
-            with placement.lock_of(device), stopwatch.doing("run"):
-                if not schedule.stopped:
-                    _compute(program, lanes, schedule, functools.partial(hand_over, schedule), on_progress)
-            schedule.finished(traced)
+            schedule.compiled(task)
+            if task.lanes:
+                with placement.lock_of(device), stopwatch.doing("run"):
+                    if not schedule.stopped:
+                        _compute(program, task, schedule, functools.partial(hand_over, schedule), on_progress)
+            schedule.finished(task)
 
     def goes_on() -> bool:
         """Take one piece of news; False if it is a thread's end. Returning frees the block's memory."""
@@ -105,37 +109,44 @@ def execute(
 
 def _compute(
     program: Program,
-    lanes: list[Lane],
+    task: Task,
     schedule: BlockSchedule,
     on_block: Callable[[Cell, Block], None],
     on_progress: Callable[[float], None],
 ) -> None:
     """Report each cell's runs in a block, as soon as they have ended.
 
-    A run whose pool fills starts again with a larger one. Until then the pool's size has had no effect, so
-    the result is that of a pool without a limit. It keeps its pool if the next would take too much memory.
+    A run whose pool fills moves to a larger one, unless that would take too much memory. It goes on from a
+    state on which the size had had no effect, so the result is that of a pool without a limit.
     """
+    lanes = task.lanes
     numbers = np.array([lane.run for lane in lanes], np.int64)
     budgets = np.array([lane.budget for lane in lanes])
     places: dict[Traced, np.ndarray] = {
         traced: np.flatnonzero([lane.traced is traced for lane in lanes])
         for traced in dict.fromkeys(lane.traced for lane in lanes)
     }
-    counted, reported, collector = np.ones(len(lanes), bool), 0.0, Collector()
+    # Only of our own states is it known that they have their places first, and do not hold their number.
+    carries = {t: t.larger is not None and user_code.is_built_in(t.cell.algorithm) for t in places}
+    counted, kept = np.ones(len(lanes), bool), _evaluations(task.carried)
+    reported, collector = np.sum(kept / budgets), Collector()
+    snapshots = Snapshots(program, task.carried, [carries[lane.traced] for lane in lanes], collector)
+    task.carried.clear()  # or it would hold the trajectories until the block ends
 
     def report(traced: Traced, own: np.ndarray, measured: Run) -> None:
         rows, cell = jax.tree.map(lambda leaf: leaf[own], measured), traced.cell
         block = summarize(cell, traced.functions.flags, numbers[own], rows)
         on_block(cell, block._replace(trajectories=collector.pop(own)) if cell.trajectories else block)
 
-    for runs in stretches(program, lanes):
-        charged, diagnostics = program.fetch((runs.totals.charged, runs.step_counts.diagnostics))
-        measured, windows = None, program.fetch(runs.records.trajectory)
+    for runs in stretches(program, lanes, snapshots):
+        watched = runs.totals.charged, runs.step_counts.diagnostics.get("pool_full"), runs.records.trajectory
+        (charged, pool_full, windows), measured = program.fetch(watched), None
         for traced, own in list(places.items()):
-            full = own[diagnostics["pool_full"][own] > 0] if traced.larger else own[:0]
+            full = own[pool_full[own] > 0] if traced.larger else own[:0]
             if traced.larger and len(full) and (larger := traced.larger()).bytes_per_run <= MAX_RUN_BYTES:
-                schedule.again(traced, larger, numbers[full].tolist())
-                counted[full] = False
+                moving = {lanes[lane].run: snapshots.release(lane) for lane in full}
+                schedule.move(task, larger, moving)
+                counted[full], kept[full] = False, _evaluations(moving.values())
                 places[traced] = own = own[counted[own]]
             if windows is not None:
                 collector.add(traced.cell, windows, charged, own)
@@ -146,11 +157,15 @@ def _compute(
                 measured = measured or program.measured(runs)
                 for piece in [own] if windows is None else collector.pieces(own):
                     report(traced, piece, measured)
-        done = float(np.sum(charged[: len(lanes)] / budgets, where=counted))
-        on_progress(done - reported)
+        done = np.sum(np.where(counted, charged[: len(lanes)], kept) / budgets)
+        on_progress(float(done - reported))
         reported = done
         if not places or schedule.stopped:
             return
+
+
+def _evaluations(runs: Iterable[Carried | None]) -> np.ndarray:
+    return np.array([run.charged if run else 0 for run in runs])
 
 
 def run_alone(traced: Traced, *, stepwise: bool) -> Iterator[tuple[int, Evaluated]]:
@@ -158,7 +173,7 @@ def run_alone(traced: Traced, *, stepwise: bool) -> Iterator[tuple[int, Evaluate
     lane = Lane(traced, 0)
     with scope(traced.cell.precision):
         program, _ = program_for(ProgramKey.of(traced, 1, placement.host_devices()[0]), lane)
-    for runs in stretches(program, [lane], 1) if stepwise else stretches(program, [lane]):
+    for runs in stretches(program, [lane], longest=1) if stepwise else stretches(program, [lane]):
         charged, best = jax.tree.map(
             lambda leaf: leaf[0], program.fetch((runs.totals.charged, runs.records.best))
         )

@@ -45,6 +45,14 @@ class Collector:
                 whole[charged[lane] - len(numbers) : charged[lane]] = part
             self._lengths[lane] = charged[lane]
 
+    def release(self, lane: int) -> Trajectories | None:
+        """The arrays of a run that leaves the block before its end."""
+        return self._kept.pop(lane, None)
+
+    def resume(self, lane: int, released: Trajectories, length: int) -> None:
+        """Go on after the first `length` evaluations of a run that has left another block."""
+        self._kept[lane], self._lengths[lane] = released, length
+
     def pieces(self, lanes: np.ndarray) -> Iterator[np.ndarray]:
         """The lanes, so few at a time that a copy of their trajectories is small."""
         count = max(1, _PIECE_BYTES // sum(part.nbytes for part in self._kept[lanes[0]]))

@@ -43,9 +43,9 @@ def test_a_run_is_the_same_alone_and_packed(in_lanes_throughout, monkeypatch, na
 def test_cells_share_blocks_but_not_across_a_branch(plain_backend, monkeypatch):
     blocks, stretches = [], execute.stretches
 
-    def spy(self, lanes):
+    def spy(self, lanes, snapshots):
         blocks.append([(lane.traced.cell.problem.function, lane.traced.cell.problem.shift) for lane in lanes])
-        return stretches(self, lanes)
+        return stretches(self, lanes, snapshots)
 
     monkeypatch.setattr(execute, "stretches", spy)
     problems = [
@@ -56,27 +56,6 @@ def test_cells_share_blocks_but_not_across_a_branch(plain_backend, monkeypatch):
     assert results.info["timing"]["compilations"] == 1
     np.testing.assert_allclose(results.cells[0].metrics["offline_error"][0], (2e4 + 7 * 2e4 / 9) / 8)
     assert (results.cells[2].metrics["offline_error"] < 23).all()  # Ackley's function has no higher value
-
-
-@pytest.mark.parametrize("algorithm", [dj.CHPSOLS, dj.FTMPSO, dj.PeakTracker])
-def test_a_pool_that_grows_gives_what_a_large_one_gives(plain_backend, monkeypatch, algorithm):
-    monkeypatch.setattr(algorithm, "pool_sizes", (8, 30))
-    problems = [bj.MovingPeaks(dimension=2, peaks=60, period=period, environments=2) for period in (60, 1500)]
-    large = algorithm(
-        **{algorithm.pool_option: 30}, **({"density_radius": 5} if algorithm is dj.CHPSOLS else {})
-    )
-    growing = large._with_places(None)
-    progress, run = [], execute.execute
-    monkeypatch.setattr(
-        "dynopt_jax.studies.run.execute",
-        lambda *given, on_progress: run(*given, on_progress=progress.append),
-    )
-    grown = dj.run(growing, problems, runs=5, curve_points=0)
-    assert grown.info["timing"]["compilations"] == 2
-    assert sum(progress) == pytest.approx(10)
-    assert not grown.metrics["pool_full"].any()
-    for name, values in dj.run(large, problems, runs=5, curve_points=0).metrics.items():
-        np.testing.assert_allclose(grown.metrics[name], values, rtol=1e-9)
 
 
 def test_an_error_in_one_program_stops_the_others(plain_backend):
@@ -94,8 +73,8 @@ import json, jax, dynopt_jax as dj
 from dynopt_jax.engine.blocks import execute
 from tests.helpers import Probe
 used, stretches = [], execute.stretches
-def spy(self, lanes):
-    for runs in stretches(self, lanes):
+def spy(*given):
+    for runs in stretches(*given):
         used[-1].extend(device.id for device in runs.totals.charged.devices())
         yield runs
 execute.stretches = spy

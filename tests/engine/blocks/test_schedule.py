@@ -1,4 +1,5 @@
 import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -24,25 +25,69 @@ def test_every_run_is_in_one_block_and_like_lengths_go_together():
     ]
 
 
-def test_a_free_thread_gets_the_next_program_while_the_first_compiles():
-    plan = schedule.BlockSchedule(jobs(["rpso", "bbpso"], "mpb", 64), placement.devices()[0])
-    first, second = plan.take()[0], plan.take()[0]
+@pytest.fixture
+def cpu(monkeypatch):
+    monkeypatch.setattr(placement, "runs_per_block", lambda *_, **__: 4)
+    return SimpleNamespace(platform="cpu")
+
+
+def done(plan):
+    task = plan.take()
+    plan.compiled(task)
+    plan.finished(task)
+    return task
+
+
+def test_a_free_thread_gets_the_next_program_while_the_first_compiles(cpu):
+    plan = schedule.BlockSchedule(jobs(["rpso", "bbpso"], "mpb", 8), cpu)
+    first, second = plan.take(), plan.take()
     assert first.traced is not second.traced
-    plan.compiled(second.traced)
-    assert plan.take()[0] == (second.traced, 32)
+    plan.compiled(second)
+    assert plan.take().lanes[0] == (second.traced, 4)
 
 
-@pytest.mark.slow
-def test_outgrown_runs_wait_for_company_only_while_more_may_come():
-    (long, _), (short, _) = wanted = jobs("chpsols", ["mpb:peaks=100", "mpb:environments=1"], 96)
-    plan = schedule.BlockSchedule([(long, range(8)), wanted[1]], placement.devices()[0])
-    assert plan.take()[0].traced is long
-    plan.compiled(long)
-    plan.again(long, long.larger(), [3])
-    assert plan.take()[0].traced is short
-    plan.compiled(short)
-    plan.finished(long)
-    assert plan.take() == [(long.larger(), 3)]
+def test_the_next_program_is_compiled_before_the_blocks_run_out(cpu):
+    plan = schedule.BlockSchedule(jobs(["rpso", "bbpso", "pso"], "mpb", 12), cpu)
+    order = [done(plan).traced for _ in range(9)]
+    assert [list(dict.fromkeys(order)).index(traced) for traced in order] == [0, 1, 0, 0, 2, 1, 1, 2, 2]
+    assert plan.take() is None
+
+
+@pytest.fixture
+def growing():
+    """Only the schedule sees these, so any two programs will do for the two pools."""
+    return [traced for traced, _ in jobs(["rpso", "bbpso"], "mpb", 1)]
+
+
+def carried(charged, nbytes=1):
+    return SimpleNamespace(charged=charged, nbytes=nbytes)
+
+
+def test_outgrown_runs_gather_while_their_program_compiles_and_while_more_may_come(cpu, growing):
+    small, large = growing
+    plan = schedule.BlockSchedule([(small, range(16))], cpu)
+    plan.move(done(plan), large, {0: carried(30), 3: carried(10)})
+    assert done(plan)[1:3] == (large, [])
+    task = done(plan)
+    assert task.traced is small
+    plan.move(task, large, {4: carried(40), 5: None, 6: carried(20)})
+    assert [lane.run for lane in done(plan).lanes] == [5, 3, 6, 0]
+    assert [done(plan).lanes[0] for _ in range(3)] == [(small, 8), (small, 12), (large, 4)]
+
+
+@pytest.mark.parametrize(("platform", "nbytes"), [("cpu", 2**30), ("gpu", 1)])
+def test_a_thread_waits_rather_than_pile_up_runs_or_waste_an_accelerator(cpu, growing, platform, nbytes):
+    (small, large), crowded = growing, platform == "cpu"
+    plan = schedule.BlockSchedule([(small, range(8 if crowded else 4))], SimpleNamespace(platform=platform))
+    plan.compiled(first := plan.take())
+    plan.move(first, large, {run: carried(1, nbytes) for run in range(4 if crowded else 1)})
+    compiling = plan.take()
+    if not crowded:
+        plan.compiled(compiling)
+    assert plan._next() is None
+    plan.compiled(compiling)
+    plan.finished(first)
+    assert plan.take().lanes[0] == (large, 0)
 
 
 def test_overlapping_work_shares_the_wall_clock(monkeypatch):
