@@ -110,7 +110,7 @@ def test_a_users_run_starts_again_and_gives_the_result_of_a_large_pool(plain_bac
 # With numbers that fill the first pool after some changes, and its size. The PSOLS family has one state.
 FILLING = {
     dj.CHPSOLS(density_radius=2, convergence_radius=40): 8,
-    dj.PeakTracker(exploration=1): 4,
+    dj.PeakTracker(exploration=1): 9,
     dj.FTMPSO(convergence_radius=20): 4,
     dj.AmQSO(): 6,
     dj.HmSO(child_radius=5): 6,
