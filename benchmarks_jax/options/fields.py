@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 import sys
 import types
 from collections.abc import Iterator
@@ -89,13 +90,50 @@ def _as_typed(name: str, annotation: Any, value: Any) -> Any:
     return value
 
 
+def _plain(annotation: Any, value: Any) -> tuple[Any, ...]:
+    """`(value,)` as pydantic would give it, or `()` if that is not evident. Loading it takes 70 ms."""
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin in (Union, types.UnionType):
+        if arguments[1:] == (type(None),):
+            return (None,) if value is None else _plain(arguments[0], value)
+        # Of several types it takes one that needs no conversion.
+        fits = any(found is value for member in arguments for found in _plain(member, value))
+        return (value,) if fits and all(get_origin(m) is not Annotated for m in arguments) else ()
+    if origin is Literal:
+        return (value,) if any(type(c) is type(value) and c == value for c in arguments) else ()
+    if origin is Annotated:
+        found = _plain(arguments[0], value) if arguments[0] in (int, float) else ()
+        return found if found and all(_keeps(limit, *found) for limit in arguments[1:]) else ()
+    if annotation in (int, float) and type(value) is str and re.fullmatch("[0-9]{1,15}", value):
+        return (annotation(value),)
+    if annotation is float and type(value) is int and abs(value) < 2**53:
+        return (float(value),)
+    if annotation in (bool, int, float):
+        return (value,) if type(value) is annotation and abs(value) < math.inf else ()
+    is_config = isinstance(annotation, type) and hasattr(annotation, "_options")
+    return (value,) if is_config and isinstance(value, annotation) else ()
+
+
+def _keeps(limit: Any, number: float) -> bool:
+    match limit:
+        case Ge(ge=int() | float() as least):
+            return number >= least
+        case Gt(gt=int() | float() as below):
+            return number > below
+        case Le(le=int() | float() as most):
+            return number <= most
+    return limit is Traced
+
+
 def check(name: str, annotation: Any, value: Any) -> Any:
     """`value` converted to the type `annotation`, or a one-line ValueError that names the field."""
-    import pydantic
-
     if is_traced(value) and holds_numbers(annotation):
         return tuple(value) if isinstance(value, list) else value
     typed = _as_typed(name, annotation, value)
+    if plain := _plain(annotation, typed):
+        return plain[0]
+    import pydantic
+
     try:
         return _validator(annotation).validate_python((typed,))[0]
     except pydantic.ValidationError as error:

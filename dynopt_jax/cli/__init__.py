@@ -64,10 +64,9 @@ def run(out: str | None, scheduler: str | None, progress: bool, dry_run: bool, *
     resume = f"Finished runs are in {out}; the same command resumes." if out else "Use --out to keep runs."
     with plain_messages(interrupted=f"Interrupted. {resume}"):
         allow_local_imports()
-        with sparing_the_collector():
-            study = _study(**{name: value for name, value in given.items() if value not in (None, ())})
-            from dynopt_jax.cli import terminal
-            from dynopt_jax.studies.run import run_study
+        study = _study(**{name: value for name, value in given.items() if value not in (None, ())})
+        from dynopt_jax.cli import terminal
+        from dynopt_jax.studies.run import run_study
 
         if dry_run:
             study.check()
@@ -80,14 +79,16 @@ def run(out: str | None, scheduler: str | None, progress: bool, dry_run: bool, *
 
 def _study(file: Path | None = None, **given: Any) -> "Study":
     if file is not None:
-        from dynopt_jax.studies.files.study_file import read_study
+        with sparing_the_collector():
+            from dynopt_jax.studies.files.study_file import read_study
 
         return read_study(file, **given)
     if "parts" in given:
         raise ValueError("--part needs a study file")
     if "algorithms" not in given or "problems" not in given:
         raise ValueError("give a study file, or --algorithm and --problem; `dynopt list` has the names")
-    from dynopt_jax.studies.plan import study_of
+    with sparing_the_collector():
+        from dynopt_jax.studies.plan import study_of
 
     return study_of(**given)
 

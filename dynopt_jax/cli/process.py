@@ -63,7 +63,10 @@ def plain_messages(interrupted: str = "Interrupted.") -> Iterator[None]:
 
 @contextlib.contextmanager
 def sparing_the_collector() -> Iterator[None]:
-    """Round the imports. They and the traces make many objects that live on, which take long to scan."""
+    """Round the import of JAX. It and the traces make many objects that live on, which take long to scan.
+
+    No user's code may run within it: what JAX keeps of their arrays must stay free to be collected.
+    """
     gc.set_threshold(1_000_000)
     try:
         yield

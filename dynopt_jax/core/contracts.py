@@ -142,7 +142,7 @@ class Space:
 
 
 def _require_shape(name: str, array: Array, shape: tuple[int | None, ...], shown: str) -> None:
-    import chex  # it takes long, and no study needs it
+    import chex  # it takes long to load, and a warm start does not need it
 
     try:
         chex.assert_shape(array, shape)

@@ -131,13 +131,15 @@ def test_help_loads_nothing_heavy(python, argument):
 @pytest.mark.slow
 def test_a_run_stays_light_and_the_next_compiles_nothing(python):
     modules = imported(python("-X", "importtime", *MODULE, *SMALL, "--out", "out"))
-    assert "jax" in modules and not modules & {"pandas", "scipy", "matplotlib", "distributed"}
+    assert "jax" in modules and not modules & {"pandas", "scipy", "matplotlib", "distributed", "pydantic"}
     listening = (
         "import jax, dynopt_jax.cli;"
-        "jax.monitoring.register_event_listener(lambda event, **_: print(event)); dynopt_jax.cli.main()"
+        "jax.monitoring.register_event_duration_secs_listener(lambda event, _, **more: print(event, more));"
+        "import dynopt_jax.core.keys; print('imported'); dynopt_jax.cli.main()"
     )
-    events = python("-c", listening, *SMALL, "--seed", "1").communicate()[0]
-    assert events.count("/cache_hits") == events.count("/compile_requests_use_cache") > 0
+    output = python("-c", listening, *SMALL, "--seed", "1").communicate()[0]
+    before, _, events = output.partition("imported")  # that import traces one small function
+    assert "/compile/" in before and "/compile/" not in events and "offline_error" in events
 
 
 # Dies just before a file would take its place, once that has happened `count` times to files like it.

@@ -186,16 +186,16 @@ def test_one_line_turns_the_cache_on_for_later_calls(restart, folder, monkeypatc
 
 
 @pytest.mark.slow
-def test_a_new_process_starts_warm_on_the_default_path(folder, tmp_path):
-    """CMSA-ES calls LAPACK, which JAX gets ready only when it lowers such a call."""
+def test_a_new_process_can_run_a_program_that_calls_lapack(folder, tmp_path):
+    """JAX gets LAPACK ready only when it lowers a call to it."""
 
     def command(out):
         cell = ["--algorithm=cmsa-es", f"--problem={PROBLEM}", "--runs=2", "--curve-points=0"]
         arguments = [sys.executable, "-m", "dynopt_jax", "run", *cell, f"--out={tmp_path / out}"]
-        done = subprocess.run(arguments, env=os.environ | {"JAX_LOG_COMPILES": "1"}, **options)
+        environment = os.environ | {"JAX_LOG_COMPILES": "1", "DYNOPT_LANES": "off"}
+        done = subprocess.run(arguments, env=environment, capture_output=True, text=True, check=True)
         return done.stderr, dj.load(tmp_path / out).metrics["offline_error"]
 
-    options = {"capture_output": True, "text": True, "check": True}
     (cold_log, cold), (warm_log, warm) = command("cold"), command("warm")
     assert "advance" in cold_log and "advance" not in warm_log and "<lambda>" not in warm_log
     np.testing.assert_array_equal(warm, cold)

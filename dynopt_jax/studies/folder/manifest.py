@@ -3,10 +3,9 @@
 import json
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pydantic
 
 from dynopt_jax.core.disk import read_text, shown
 from dynopt_jax.studies.folder.blocks import block_files, origin_of, readable_blocks
@@ -28,54 +27,12 @@ class NewerFormatError(ValueError):
     """The folder is sound, but of a format that this version does not know."""
 
 
-class _Model(pydantic.BaseModel, defer_build=True):
-    """Only a study that finds a folder needs their validators, which take long to build."""
-
-
-class _Trace(_Model):
-    """The code behind a cell. Version 0.2 needs the first four fields, and version 0.1 wrote none."""
-
-    digest: str = ""  # of the program that began the cell
-    software: str = ""
-    hardware: str | None = None
-    ids: list[str] = []  # others under which version 0.2 found the cell. They vouch for nothing
-    agreed: list[str] = []  # the digests that are known to give its first runs
-
-
-class _Cell(_Model):
-    id: Annotated[str, pydantic.Field(pattern="^[0-9a-f]{16}$")]  # it becomes a path
-    algorithm: str
-    problem: str
-    runs: pydantic.StrictInt
-    changes: str
-    upkeep: str
-    maximize: bool
-    black_box: bool
-    algorithm_config: dict[str, Any]
-    problem_config: dict[str, Any]
-    trace: _Trace = pydantic.Field(default_factory=_Trace)
-
-
-class _Timing(_Model):
-    compile_seconds: float
-    run_seconds: float
-    compilations: int
-
-
-class _Manifest(_Model):
-    format: Annotated[int, pydantic.Field(ge=1)]
-    seed: int
-    precision: str
-    curve_points: int
-    trajectories: bool
-    versions: dict[str, str]
-    device: str
-    timing: _Timing
-    cells: list[_Cell]
-
-
 def read_manifest(folder: Path) -> dict[str, Any]:
     """What study.json holds."""
+    import pydantic
+
+    from dynopt_jax.studies.folder.schema import Manifest
+
     path = folder / "study.json"
     if not path.is_file():
         raise ValueError(f"{shown(folder)} holds no results: it has no study.json")
@@ -83,7 +40,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads(read_text(path))
         if isinstance(manifest, dict) and isinstance(found := manifest.get("format"), int) and found > FORMAT:
             raise NewerFormatError(f"{path} has format {found}, and this version reads {FORMAT}; upgrade it")
-        _Manifest.model_validate(manifest)
+        Manifest.model_validate(manifest)
     except json.JSONDecodeError as error:
         raise ValueError(f"{path} is damaged ({error})") from None
     except pydantic.ValidationError as error:
@@ -94,7 +51,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 def trace_of(record: Record) -> dict[str, Any]:
     """With every field, whichever version wrote it."""
-    return _Trace(**record.get("trace", {})).model_dump()
+    from dynopt_jax.studies.folder.schema import Trace
+
+    return Trace(**record.get("trace", {})).model_dump()
 
 
 def agreed_digests(record: Record) -> set[str]:

@@ -1,8 +1,11 @@
-from typing import Literal
+import itertools
+from typing import Annotated, Literal
 
 import numpy as np
 import pytest
+from annotated_types import Ge, Lt
 
+import benchmarks_jax as bj
 from benchmarks_jax.options import fields
 from benchmarks_jax.options.fields import Count, Dimension, Positive, Share, Size
 
@@ -50,3 +53,30 @@ def test_a_bad_value_gets_one_line_with_the_field_and_the_cause(annotation, type
     with pytest.raises(ValueError, match=f"field.*{cause}") as caught:
         fields.check("field", annotation, typed)
     assert "\n" not in str(caught.value)
+
+
+def test_a_value_that_passes_without_pydantic_is_what_pydantic_gives():
+    annotations = [
+        int,
+        float,
+        bool,
+        str,
+        Count,
+        Positive,
+        Share,
+        Size,
+        Share | None,
+        Size | None,
+        int | float,
+    ]
+    annotations += [Literal["cone", "1"], Literal[1], Annotated[float, Ge(0), Lt(1)], tuple[float, ...]]
+    annotations += [float | Literal["cone"], float | Literal[1], Literal["cone"] | bj.Problem | None]
+    values = [0, 1, -1, 2**53 + 1, 10**400, 100_000, 100_001, 0.0, -0.0, 0.5, 1.0, 1.5, np.inf, np.nan]
+    values += [True, None, "0", "1", "007", "1.5", "²", "1\n", "", "cone", "bell", (1.0,)]
+    values += [bj.MovingPeaks(), bj.MovingPeaks]
+    passed = 0
+    for annotation, value in itertools.product(annotations, values):
+        if plain := fields._plain(annotation, value):
+            assert repr(plain) == repr(fields._validator(annotation).validate_python((value,)))
+            passed += 1
+    assert passed > 50

@@ -1,0 +1,47 @@
+"""What study.json must hold. It is imported only to read one, since pydantic takes long to load."""
+
+from typing import Annotated, Any
+
+import pydantic
+
+
+class Trace(pydantic.BaseModel):
+    """The code behind a cell. Version 0.2 needs the first four fields, and version 0.1 wrote none."""
+
+    digest: str = ""  # of the program that began the cell
+    software: str = ""
+    hardware: str | None = None
+    ids: list[str] = []  # others under which version 0.2 found the cell. They vouch for nothing
+    agreed: list[str] = []  # the digests that are known to give its first runs
+
+
+class _Cell(pydantic.BaseModel):
+    id: Annotated[str, pydantic.Field(pattern="^[0-9a-f]{16}$")]  # it becomes a path
+    algorithm: str
+    problem: str
+    runs: pydantic.StrictInt
+    changes: str
+    upkeep: str
+    maximize: bool
+    black_box: bool
+    algorithm_config: dict[str, Any]
+    problem_config: dict[str, Any]
+    trace: Trace = Trace()
+
+
+class _Timing(pydantic.BaseModel):
+    compile_seconds: float
+    run_seconds: float
+    compilations: int
+
+
+class Manifest(pydantic.BaseModel):
+    format: Annotated[int, pydantic.Field(ge=1)]
+    seed: int
+    precision: str
+    curve_points: int
+    trajectories: bool
+    versions: dict[str, str]
+    device: str
+    timing: _Timing
+    cells: list[_Cell]
