@@ -41,7 +41,7 @@ import dataclasses as _dataclasses
 from dynopt_jax.engine.blocks import backends as _backends, placement as _placement
 _quick = _dataclasses.replace(_backends.VMAP, step_options={QUICK_OPTIONS}, start_options={QUICK_OPTIONS})
 _backends.backend_for = lambda platform, **facts: _quick
-_backends.single_run_options = lambda platform: (_quick.start_options, _quick.step_options)
+_backends.single_run_options = lambda platform, **facts: (_quick.start_options, _quick.step_options)
 _placement._CPU_LANES = 8
 """
 

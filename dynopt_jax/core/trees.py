@@ -85,7 +85,7 @@ def put(tree: Tree, index: Array, rows: Tree, condition: ArrayLike = True) -> Tr
     target = jnp.where(condition, index, size).astype(jnp.int32)
 
     def write(leaf: Array, new: Array) -> Array:
-        if len(index) > _FEW_ROWS or leaf.size > _SMALL:
+        if len(index) > _FEW_ROWS or len(index) * leaf.size > _SMALL:
             # Without the promise, a GPU that must repeat its numbers would write one row at a time.
             return leaf.at[target].set(new, mode="drop", wrap_negative_indices=False, unique_indices=True)
         for slot in range(len(index)):

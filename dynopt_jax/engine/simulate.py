@@ -18,7 +18,7 @@ from dynopt_jax.engine.cell import CurvePoints, require_instances, stride_of
 from dynopt_jax.engine.scope import ambient_precision, scope
 from dynopt_jax.engine.staging import user_code
 from dynopt_jax.engine.staging.stage import TracedFunction
-from dynopt_jax.engine.step import algorithm_side, checks, loop, one_step, measures
+from dynopt_jax.engine.step import algorithm_side, checks, loop, measures, one_step
 from dynopt_jax.engine.step.algorithm_side import AlgorithmSide
 from dynopt_jax.engine.step.functions import Parameters
 from dynopt_jax.engine.step.problem_side import ProblemFlags, ProblemSide

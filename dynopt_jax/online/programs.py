@@ -16,12 +16,14 @@ from dynopt_jax.core.cache import OnceCache
 from dynopt_jax.core.context import LOG_ROWS, Log
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.engine.blocks import backends
+from dynopt_jax.engine.blocks.compile_cache import compile_cache
 from dynopt_jax.engine.staging.stage import TracedFunction, shapes_of
 from dynopt_jax.engine.step import algorithm_side, checks
 from dynopt_jax.engine.step.algorithm_side import AlgorithmSide, AlgorithmState
 
 Arrays = list[Array]
 Compiled = jax.stages.Compiled
+Options = dict[str, Any]
 
 
 def pack(xp: ModuleType, arrays: Sequence[Any]) -> list[Any]:
@@ -114,12 +116,20 @@ class Programs:
     A carry *waits* for the feedback to its batch, or *rests* before an `ask`. `start` and `step` serve a run
     without a context, and `step_in_context` one with it. The smaller pieces let a log come in between.
 
+    The *feedback* is a vector of `changed`, and of each slot's `evaluated`, value and constraints.
     A *moment* is a vector of the context (K,), the time elapsed, whether `x0` is due, and `x0` (D,).
     """
 
-    def __init__(self, side: AlgorithmSide, space: Space, numbers: list[Any], device: Any) -> None:
+    def __init__(
+        self,
+        side: AlgorithmSide,
+        space: Space,
+        numbers: list[Any],
+        device: Any,
+        options: tuple[Options, Options],
+    ) -> None:
         self.side, self.space, self.numbers, self.device = side, space, shapes_of(numbers), device
-        self.start_options, self.step_options = backends.single_run_options(device.platform)
+        self.start_options, self.step_options = options
         waiting, batch, _ = side.ask.result
         self._waiting, self._resting = (
             _Carry.of(waiting, batch.points),
@@ -150,24 +160,19 @@ class Programs:
 
     @functools.cached_property
     def step(self) -> Compiled:
-        def step(numbers: Arrays, leaves: Arrays, *feedback: Array) -> tuple[Arrays, Array]:
-            return self._ask(numbers, *self._tell(numbers, leaves, *feedback))
+        def step(numbers: Arrays, leaves: Arrays, feedback: Array) -> tuple[Arrays, Array]:
+            return self._ask(numbers, *self._tell(numbers, leaves, feedback))
 
         return self._compile(step, self.step_options, *self._tell_shapes)
 
     def step_in_context(self, inform: TracedFunction, context: int) -> Compiled:
-        """It takes the leaves and a vector of `changed`, each slot's `evaluated` and row, and the moment."""
-        width, columns = self.side.width, 2 + self.space.constraints
+        """It takes the leaves, and the feedback and the moment as one vector."""
+        size = self._feedback_size
 
         def step(numbers: Arrays, leaves: Arrays, given: Array) -> tuple[Arrays, Array]:
-            rows, moment = (
-                given[1 : 1 + width * columns].reshape(width, columns),
-                given[1 + width * columns :],
-            )
-            told, noticed = self._tell(numbers, leaves, rows[:, 1:], rows[:, 0] > 0, given[0] > 0)
-            return self._ask_at(numbers, told, noticed, inform, moment)
+            return self._ask_at(numbers, *self._tell(numbers, leaves, given[:size]), inform, given[size:])
 
-        given = self.floats(1 + width * columns + context + 2 + self.space.dimension)
+        given = self.floats(size + context + 2 + self.space.dimension)
         return self._once((inform, context), step, self.step_options, self._waiting, given)
 
     @functools.cached_property
@@ -179,8 +184,8 @@ class Programs:
 
     @functools.cached_property
     def tell(self) -> Compiled:
-        def tell(numbers: Arrays, leaves: Arrays, *feedback: Array) -> tuple[Arrays, Array]:
-            told, noticed = self._tell(numbers, leaves, *feedback)
+        def tell(numbers: Arrays, leaves: Arrays, feedback: Array) -> tuple[Arrays, Array]:
+            told, noticed = self._tell(numbers, leaves, feedback)
             return self._at_rest(told), noticed
 
         return self._compile(tell, self.start_options, *self._tell_shapes)
@@ -210,8 +215,11 @@ class Programs:
 
     @property
     def _tell_shapes(self) -> tuple[Any, ...]:
-        masks = (jax.ShapeDtypeStruct(shape, bool) for shape in ((self.side.width,), ()))
-        return self._waiting.packed_shapes(), self.floats(self.side.width, 1 + self.space.constraints), *masks
+        return self._waiting.packed_shapes(), self.floats(self._feedback_size)
+
+    @property
+    def _feedback_size(self) -> int:
+        return 1 + self.side.width * (2 + self.space.constraints)
 
     def _init(self, numbers: Arrays, words: Array, box: Array) -> AlgorithmState:
         x0 = None if self.space.x0 is None else box[2]
@@ -219,12 +227,11 @@ class Programs:
         _, key = jax.random.split(keys.key_of(words, 0))
         return self.side.start(numbers, key, space)
 
-    def _tell(
-        self, numbers: Arrays, leaves: Arrays, rows: Array, evaluated: Array, changed: Array
-    ) -> tuple[AlgorithmState, Array]:
+    def _tell(self, numbers: Arrays, leaves: Arrays, given: Array) -> tuple[AlgorithmState, Array]:
         key, state, points = self._waiting.filled(leaves)
-        served = Batch.of(points, active=evaluated)
-        feedback = Feedback.of(served, rows[:, 0], constraints=rows[:, 1:], changed=changed)
+        rows = given[1:].reshape(len(points), -1)
+        served = Batch.of(points, active=rows[:, 0] > 0)
+        feedback = Feedback.of(served, rows[:, 1], constraints=rows[:, 2:], changed=given[0] > 0)
         return self.side.tell(numbers, AlgorithmState(key, state), feedback)
 
     def _at_rest(self, told: AlgorithmState) -> Arrays:
@@ -271,4 +278,5 @@ class Programs:
     def _compile(self, function: Any, options: dict[str, Any], *arguments: Any) -> Compiled:
         here = jax.sharding.make_single_device_sharding(self.device)
         placed = jax.jit(function, in_shardings=here, out_shardings=here)
-        return backends.compile_with(placed.lower(self.numbers, *arguments), options)
+        with compile_cache(None):
+            return backends.compile_single_run(placed.lower(self.numbers, *arguments), options)

@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +16,9 @@ from dynopt_jax.core.cache import OnceCache
 from dynopt_jax.core.context import LOG_ROWS
 from dynopt_jax.core.contracts import Algorithm, Changes, Space
 from dynopt_jax.engine import tracing
-from dynopt_jax.engine.blocks import placement
-from dynopt_jax.engine.blocks.compile_cache import compile_cache
+from dynopt_jax.engine.blocks import backends, placement
 from dynopt_jax.engine.scope import scope
+from dynopt_jax.engine.staging import user_code
 from dynopt_jax.engine.staging.stage import TracedFunction
 from dynopt_jax.engine.step import algorithm_side
 from dynopt_jax.online import programs
@@ -33,14 +33,6 @@ _USUAL |= {
     f"jax_transfer_guard_{way}": None for way in ("host_to_device", "device_to_device", "device_to_host")
 }
 _settings, _USUAL_SETTINGS = operator.attrgetter(*_USUAL), tuple(_USUAL.values())
-
-
-class _Cached(Programs):
-    """After `use_cache`, they come from the cache."""
-
-    def _compile(self, *arguments: Any, **options: Any) -> Compiled:
-        with compile_cache(None):
-            return super()._compile(*arguments, **options)
 
 
 class Moment(NamedTuple):
@@ -82,7 +74,10 @@ class Stepper:
         with scope(self._precision):
             self.device = device = device or placement.host_devices()[0]
             self._values = numbers = jax.tree.leaves(tracing.numbers_of(algorithm, box.dtype.name))
-            self._programs, _ = _programs.get((side, device), lambda: _Cached(side, space, numbers, device))
+            options = backends.single_run_options(device.platform, built_in=user_code.is_built_in(algorithm))
+            self._programs, _ = _programs.get(
+                (side, device, repr(options)), lambda: Programs(side, space, numbers, device, options)
+            )
         self._space, self._width, self._state = space, side.width, side.start.result.state
         self.layout, self.recommends = self._programs.layout, side.ask.result[2].recommended is not None
         self._process = os.getpid()
@@ -104,7 +99,7 @@ class Stepper:
         self, leaves: list[Any], slots: np.ndarray, rows: np.ndarray, changed: bool
     ) -> tuple[list[Any], Asked]:
         """Tell the minimized value and constraints (n, 1 + C) of the `slots` (n,), and ask."""
-        return self._stepped(self._step, leaves, *self._feedback(slots, rows, changed))
+        return self._stepped(self._step, leaves, self._feedback(slots, rows, changed))
 
     def step_in_context(
         self,
@@ -116,11 +111,8 @@ class Stepper:
         x0: np.ndarray | None,
     ) -> tuple[list[Any], Asked]:
         """`step`, with `with_context` before the ask, and with `x0` as the first point if there is one."""
-        columns = 2 + self._constraints
-        given = [float(changed), *[0.0] * (self._width * columns), *self._moment(moment, x0)]
-        for slot, row in zip(slots.tolist(), rows.tolist(), strict=True):
-            given[1 + slot * columns : 1 + (slot + 1) * columns] = 1.0, *row
-        return self._stepped(self._step_in_context, leaves, self._floats(given))
+        given = self._feedback(slots, rows, changed, self._moment(moment, x0))
+        return self._stepped(self._step_in_context, leaves, given)
 
     def init(self, seed: int, x0: np.ndarray | None) -> list[Any]:
         """The first half of `start`. The leaves rest."""
@@ -133,9 +125,7 @@ class Stepper:
     ) -> tuple[list[Any], bool]:
         """The first half of `step`: leaves that rest, and whether the algorithm noticed a change."""
         with scope(self._precision):
-            leaves, noticed = self._programs.tell(
-                self._numbers, leaves, *self._feedback(slots, rows, changed)
-            )
+            leaves, noticed = self._programs.tell(self._numbers, leaves, self._feedback(slots, rows, changed))
             return leaves, bool(noticed)
 
     def observe(self, leaves: list[Any], piece: Piece) -> list[Any]:
@@ -205,11 +195,17 @@ class Stepper:
             self._algorithm, self._precision, purpose, trace, self._state, *arguments
         )
 
-    def _feedback(self, slots: np.ndarray, rows: np.ndarray, changed: bool) -> tuple[np.ndarray, ...]:
-        told = np.zeros((self._width, 1 + self._constraints), self._precision)
-        evaluated = np.zeros(self._width, bool)
-        told[slots], evaluated[slots] = self._floats(rows), True
-        return told, evaluated, np.asarray(changed)
+    def _feedback(
+        self, slots: np.ndarray, rows: np.ndarray, changed: bool, moment: Sequence[float] = ()
+    ) -> np.ndarray:
+        """As `Programs` takes it, perhaps followed by a moment."""
+        columns = 2 + self._constraints
+        given = np.zeros(1 + self._width * columns + len(moment))
+        table = given[1 : len(given) - len(moment)].reshape(self._width, columns)
+        given[0], table[slots, 0], table[slots, 1:] = changed, 1, rows
+        if moment:
+            given[-len(moment) :] = moment
+        return self._floats(given)
 
     def _moment(self, moment: Moment, x0: np.ndarray | None) -> list[float]:
         """As `Programs` takes it. What is finite stays so in float32."""

@@ -148,9 +148,31 @@ def best_of_random_points(count):
     return np.sqrt(np.log(2) / count / (np.pi**2 / 2))
 
 
+def assert_same_bits(found, wanted):
+    arrays = [(cell.metrics, cell.curve, cell.trajectories) for cell in (found, wanted)]
+    for (path, ours), theirs in zip(
+        jax.tree.leaves_with_path(arrays[0]), jax.tree.leaves(arrays[1]), strict=True
+    ):
+        np.testing.assert_array_equal(
+            ours, theirs, err_msg=f"{jax.tree_util.keystr(path)} on {found.problem}"
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", registry.PROBLEMS)
+def test_a_problem_gives_the_same_bits_as_one_function(name, monkeypatch, in_lanes_throughout):
+    problem = registry.problem_class(name)()
+    length = {"budget": 300} if problem.environments == 1 or problem.period == 1 else {"period": 101}
+    problem = type(problem)(**length | ({"environments": 3} if "period" in length and name != "g24" else {}))
+    as_one = run(dj.SPSA(), problem, trajectories=True)
+    monkeypatch.setenv("DYNOPT_ONE_FUNCTION", "off")
+    assert_same_bits(as_one, run(dj.SPSA(), problem, trajectories=True))
+
+
 @pytest.mark.slow
 def test_hard_inputs(algorithm, request, monkeypatch, in_lanes_throughout):
-    """On the optimized path. `run_each` checks the budget and the box."""
+    """On the path of built-in code: one function for 8 runs. `run_each` checks the budget and the box."""
+    monkeypatch.setattr(backends, "backend_for", lambda platform, **facts: backends.ONE_FUNCTION)
     short, long, compared = (1003, 3000, 160) if algorithm.name in NARROW else (4003, 20_000, 640)
 
     def awkward(*problems):
@@ -171,8 +193,9 @@ def test_hard_inputs(algorithm, request, monkeypatch, in_lanes_throughout):
         *(({"lower": (0,) * 4, "upper": (side,) * 4}, 4 * by_chance) for side in (1e-6, 1e6)),
         ({"target": -1}, 4.6),  # 4 in the corner; random points reach about 4.7
     ]
-    cells = awkward(*(Awkward(budget=short, period=short // 2 + 1, **options) for options, _ in limits))
-    for cell, (options, limit) in zip(cells, limits, strict=True):
+    hard = [Awkward(budget=short, period=short // 2 + 1, **options) for options, _ in limits]
+    as_one = awkward(*hard)
+    for cell, (options, limit) in zip(as_one, limits, strict=True):
         assert np.median(cell.curve[:, -1]) < limit, options
 
     shifting = {"period": 211, "hole": 0.1, "tightness": -0.4}
@@ -186,6 +209,12 @@ def test_hard_inputs(algorithm, request, monkeypatch, in_lanes_throughout):
     for cell in run_each(algorithm, hopeless, trajectories=True):
         assert not cell.trajectories.feasible.any()
         assert np.isnan(cell.metrics["offline_error"]).all()
+
+    # Kernels for 32 runs give the same bits.
+    monkeypatch.setattr(backends, "backend_for", lambda platform, **facts: backends.BUILT_IN_LANES)
+    as_kernels = awkward(*hard[:2], Awkward(budget=short, **shifting), brief[-1])
+    for pair in zip((*as_one[:2], in_lanes, cells[-1]), as_kernels, strict=True):
+        assert_same_bits(*pair)
 
     # It leaves a corner in which it has come to rest.
     request.getfixturevalue("plain_backend")
@@ -300,7 +329,9 @@ def operate(optimizer, steps, *, report_points=True):
 @pytest.mark.slow
 def test_online_it_starts_at_x0_heeds_applied_points_and_is_saved_whole(algorithm, monkeypatch, tmp_path):
     """One test, so that one compilation serves all. Changes are announced, so no sentry reads the points."""
-    monkeypatch.setattr(backends, "single_run_options", lambda platform: (QUICK_OPTIONS, QUICK_OPTIONS))
+    monkeypatch.setattr(
+        backends, "single_run_options", lambda platform, **facts: (QUICK_OPTIONS, QUICK_OPTIONS)
+    )
     optimizer, unaware = (
         dj.OnlineOptimizer(algorithm, lower=0, upper=[1, 1], x0=[0.2, 0.3], changes="announced")
         for _ in range(2)

@@ -174,7 +174,9 @@ def test_one_line_turns_the_cache_on_for_later_calls(restart, folder, monkeypatc
         return set(folder.glob("*")) != before
 
     monkeypatch.setattr(compile_cache, "_by_default", threading.Event())
-    monkeypatch.setattr(backends, "single_run_options", lambda platform: (QUICK_OPTIONS, QUICK_OPTIONS))
+    monkeypatch.setattr(
+        backends, "single_run_options", lambda platform, **facts: (QUICK_OPTIONS, QUICK_OPTIONS)
+    )
     monkeypatch.setattr(stepper, "_programs", OnceCache(1))
     assert not grows(lambda: error_of(lambda x, t: x[0] + 0.31))
     dj.use_cache()

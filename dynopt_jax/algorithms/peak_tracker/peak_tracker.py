@@ -147,7 +147,7 @@ class PeakTracker(PoolAlgorithm):
         space, allocation = state.space, state.schedule
         here = jnp.arange(self.pool_size, dtype=jnp.int32) == allocation.row
         scouting = allocation.does(StepKind.SCOUT)
-        scouts = trees.where(scouting, state.scouts.learn(state.pool, feedback, space), state.scouts)
+        scouts = trees.apply_if(scouting, lambda old: old.learn(state.pool, feedback, space), state.scouts)
         launched = scouting & scouts.ready(self.scouting)
         newcomer = scouts.explorer(state.chance)
         scouts = trees.where(launched, scouts.after_launch(here), scouts)

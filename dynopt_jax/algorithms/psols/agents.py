@@ -34,10 +34,27 @@ def learn(
     search: LocalSearch, agents: Agents, stale: Array, feedback: Feedback, space: Space
 ) -> tuple[Agents, Array]:
     """The agents after the feedback to `propose`, and whether the turn (N,) of each has ended."""
-    improved = stale | (feedback.score < agents.score)
+    improved = _improved(agents, stale, feedback)
     trial = Trial(feedback.points, feedback.value, improved, feedback.gradient)
     states, done = jax.vmap(search.update, (0, 0, None))(agents.search, trial, space)
     position, score = trees.where(
         improved, (feedback.points, feedback.score), (agents.position, agents.score)
     )
     return Agents(position, score, trees.where(stale, agents.search, states)), stale | done
+
+
+def learn_in_pool(
+    search: LocalSearch, pool: Agents, places: Array, stale: Array, feedback: Feedback, space: Space
+) -> tuple[Agents, Array]:
+    """`learn` for the agents in the `places` (N,) of a pool. One that was not evaluated stays as it is."""
+    before = trees.take(pool, places)
+    after, done = learn(search, before, stale, feedback, space)
+    # Only a point that has improved is written, so that no position need be read.
+    moved = feedback.evaluated & _improved(before, stale, feedback)
+    position, score = trees.put((pool.position, pool.score), places, (feedback.points, feedback.score), moved)
+    states = trees.put(pool.search, places, after.search, feedback.evaluated)
+    return Agents(position, score, states), done & feedback.evaluated
+
+
+def _improved(agents: Agents, stale: Array, feedback: Feedback) -> Array:
+    return stale | (feedback.score < agents.score)

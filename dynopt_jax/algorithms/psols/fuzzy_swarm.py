@@ -35,11 +35,14 @@ class FuzzySwarm(NamedTuple):
             target - self.position
         )
         moved = space.clip(self.position + velocity), velocity  # eq. 9
-        scattered = (
-            space.scatter(position_key, len(self.position), started=self.started),  # eq. 6
-            max_velocity * space.scaled(uniform_signed(velocity_key, shape)),  # eq. 7
-        )
-        position, velocity = trees.where(jnp.isinf(self.score), scattered, moved)
+
+        def scattered(_: object) -> tuple[Array, Array]:
+            return (
+                space.scatter(position_key, len(self.position), started=self.started),  # eq. 6
+                max_velocity * space.scaled(uniform_signed(velocity_key, shape)),  # eq. 7
+            )
+
+        position, velocity = trees.apply_if(jnp.isinf(self.score), scattered, moved)
         return self._replace(position=position, velocity=velocity, started=jnp.asarray(True))
 
     def learn(self, feedback: Feedback) -> "FuzzySwarm":

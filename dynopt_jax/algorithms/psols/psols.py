@@ -146,9 +146,9 @@ class PSOLS(PoolAlgorithm):
         swarm = state.swarm.learn(particles)
         has_moved = state.opening & jnp.isfinite(state.swarm.score)
         converged = has_moved & swarm.converged(state.space, self.convergence_radius)
-        state = self._control_density(state._replace(swarm=swarm), converged)
+        state = trees.apply_if(converged, self._control_density, state._replace(swarm=swarm))
         state = state._replace(sentries=sentries, swarm=swarm.restarted(converged | feedback.changed))
-        return self._schedule(self._wake(state, feedback.changed), competed, feedback.changed)
+        return self._schedule(trees.apply_if(feedback.changed, self._wake, state), competed, feedback.changed)
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         count = jnp.sum(state.alive, dtype=jnp.int32)
@@ -163,36 +163,28 @@ class PSOLS(PoolAlgorithm):
         return trees.take(state.pool._replace(search=state.extra), state.best[None])
 
     def _agents_learn(self, state: State, feedback: Feedback) -> State:
-        active, stale = trees.take((state.pool, state.stale), state.chosen)
-        active, done = agents.learn(self._search(self.local_search), active, stale, feedback, state.space)
-        pool, due, stale = trees.put(
-            (state.pool, state.due, state.stale),
+        search, chosen, stale = (
+            self._search(self.local_search),
             state.chosen,
-            (active, ~done, jnp.zeros_like(done)),
-            feedback.evaluated,
+            trees.take(state.stale, state.chosen),
         )
-        return state._replace(pool=pool, due=due, stale=stale)
+        pool, done = agents.learn_in_pool(search, state.pool, chosen, stale, feedback, state.space)
+        finished = trees.put(jnp.zeros_like(state.due), chosen, jnp.ones_like(done), done)
+        return state._replace(pool=pool, due=state.due & ~finished, stale=state.stale & ~finished)
 
     def _winner_learns(self, state: State, feedback: Feedback) -> tuple[State, Array]:
         assert self.extra_search is not None
         search, never = self._search(self.extra_search), jnp.zeros(1, bool)
-        winner, done = agents.learn(search, self._winner(state), never, feedback, state.space)
-        pool = trees.put(
-            state.pool._replace(search=state.extra), state.best[None], winner, feedback.evaluated
-        )
-        state = state._replace(pool=pool._replace(search=state.pool.search), extra=pool.search)
-        return state, done[0] & feedback.evaluated[0]
+        pool = state.pool._replace(search=state.extra)
+        pool, done = agents.learn_in_pool(search, pool, state.best[None], never, feedback, state.space)
+        return state._replace(pool=pool._replace(search=state.pool.search), extra=pool.search), done[0]
 
-    def _control_density(self, state: State, converged: Array) -> State:
+    def _control_density(self, state: State) -> State:
         pool, swarm, index = state.pool, state.swarm, jnp.arange(self.pool_size)
-        near = (
-            converged
-            & state.alive
-            & (state.space.distance(pool.position, swarm.leader) < self.density_radius)
-        )
+        near = state.alive & (state.space.distance(pool.position, swarm.leader) < self.density_radius)
         alive = state.alive & (~near | (index == jnp.argmin(jnp.where(near, pool.score, jnp.inf))))
         pool = pool._replace(score=jnp.where(alive, pool.score, jnp.inf))
-        birth, place = converged & ~jnp.any(near), jnp.argmax(pool.score)  # a free place, or the worst's
+        birth, place = ~jnp.any(near), jnp.argmax(pool.score)  # a free place, or the worst's
         search, extra = self._fresh_searches(state.space)
         newcomer = Agents(swarm.leader, swarm.score, search), extra
         pool, extra = trees.put((pool, state.extra), place, newcomer, birth)
@@ -205,12 +197,10 @@ class PSOLS(PoolAlgorithm):
             stale=state.stale & ~born,
         )
 
-    def _wake(self, state: State, changed: Array) -> State:
-        fresh = trees.repeat(self._fresh_searches(state.space), self.pool_size)
-        search, extra = trees.where(changed, fresh, (state.pool.search, state.extra))
-        return state._replace(
-            pool=state.pool._replace(search=search), extra=extra, stale=state.stale | changed
-        )
+    def _wake(self, state: State) -> State:
+        search, extra = trees.repeat(self._fresh_searches(state.space), self.pool_size)
+        stale = jnp.ones_like(state.stale)
+        return state._replace(pool=state.pool._replace(search=search), extra=extra, stale=stale)
 
     def _schedule(self, state: State, competed: Array, changed: Array) -> State:
         """A round ends when each agent has had its turn, and then the fittest its extra one."""

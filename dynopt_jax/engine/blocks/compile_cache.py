@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import importlib
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -13,9 +12,11 @@ import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from benchmarks_jax.options import fields
+from dynopt_jax.engine.blocks import hooks
 from dynopt_jax.engine.staging import entries
 
 _MEGABYTES = 1000
+_JAX_CACHE = "jax._src.compilation_cache"
 _in_an_entry = contextvars.ContextVar("in_an_entry", default=False)
 _by_default = threading.Event()
 
@@ -66,28 +67,6 @@ def _prune(folder: Path, megabytes: float) -> None:
                 path.unlink()
 
 
-class _Shared:
-    """A change to the whole process, which the first thread to enter makes and the last to leave undoes."""
-
-    def __init__(self, change: Callable[..., contextlib.AbstractContextManager[None]]) -> None:
-        self._change, self._undo = change, contextlib.ExitStack()
-        self._lock, self._users = threading.Lock(), 0
-
-    @contextlib.contextmanager
-    def __call__(self, *arguments: Any) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._undo.enter_context(self._change(*arguments))
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._undo.close()
-
-
 def _dropping_on_failure(access: Callable[..., Any], nothing: Any) -> Callable[..., Any]:
     def guarded(cache_key: str, *arguments: Any, **options: Any) -> Any:
         try:
@@ -103,20 +82,7 @@ def _dropping_on_failure(access: Callable[..., Any], nothing: Any) -> Callable[.
     return guarded
 
 
-@contextlib.contextmanager
-def _replaced(name: str, replace: Callable[[Any], Any]) -> Iterator[None]:
-    """Within it a function of JAX's cache is `replace` of that function, if JAX still has it."""
-    module = None
-    with contextlib.suppress(ImportError):
-        module = importlib.import_module("jax._src.compilation_cache")
-    with contextlib.ExitStack() as stack:
-        if function := getattr(module, name, None):
-            stack.callback(setattr, module, name, function)
-            setattr(module, name, replace(function))
-        yield
-
-
-@_Shared
+@hooks.Shared
 @contextlib.contextmanager
 def dropping_bad_entries() -> Iterator[None]:
     """Within it an entry that cannot be read or written is deleted, and costs only one compilation.
@@ -125,8 +91,10 @@ def dropping_bad_entries() -> Iterator[None]:
     the file. Should it move these two functions, the warning is back and nothing else changes.
     """
     with (
-        _replaced("get_executable_and_time", lambda get: _dropping_on_failure(get, (None, None))),
-        _replaced("put_executable_and_time", lambda put: _dropping_on_failure(put, None)),
+        hooks.replaced(
+            _JAX_CACHE, "get_executable_and_time", lambda get: _dropping_on_failure(get, (None, None))
+        ),
+        hooks.replaced(_JAX_CACHE, "put_executable_and_time", lambda put: _dropping_on_failure(put, None)),
     ):
         yield
 
@@ -145,7 +113,7 @@ def _unless_in_an_entry(is_used: Callable[..., bool]) -> Callable[..., bool]:
     return lambda *arguments: not _in_an_entry.get() and is_used(*arguments)
 
 
-@_Shared
+@hooks.Shared
 @contextlib.contextmanager
 def _caching_in(folder: Path) -> Iterator[None]:
     def apply(settings: dict[str, object]) -> None:
@@ -161,7 +129,7 @@ def _caching_in(folder: Path) -> Iterator[None]:
     theirs = {name: getattr(jax.config, name) for name in ours}
     try:
         apply(ours)
-        with entries.kept_in(folder), _replaced("is_cache_used", _unless_in_an_entry):
+        with entries.kept_in(folder), hooks.replaced(_JAX_CACHE, "is_cache_used", _unless_in_an_entry):
             yield
     finally:
         apply(theirs)

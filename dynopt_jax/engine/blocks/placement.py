@@ -7,7 +7,9 @@ from typing import Any
 
 import jax
 
-_CPU_LANES = 32  # LLVM unrolls a loop of 16 in full, and then leaves it scalar
+from dynopt_jax.engine.blocks import backends
+
+_CPU_LANES = 32  # unless the block is one function. With fewer, passing from kernel to kernel costs too much
 _CPU_BLOCK_BYTES = 512 * 2**20
 _ACCELERATOR_RUNS = 640  # holds a study of 500 runs, and wastes little on cells of 30, 50 or 100
 _locks = collections.defaultdict[Any, threading.Lock](threading.Lock)
@@ -47,9 +49,11 @@ def _room(device: Any) -> int:
     return (int(limit / 2**30) * 2**30 or limit) // 2
 
 
-def runs_per_block(device: Any, bytes_per_run: int) -> int:
+def runs_per_block(device: Any, bytes_per_run: int, *, built_in: bool = False) -> int:
     """As many as fit. It never depends on the number of runs, so neither do a run's numbers."""
     size, room = _CPU_LANES if device.platform == "cpu" else _ACCELERATOR_RUNS, _room(device)
+    if backends.backend_for(device.platform, built_in=built_in, needs_host=False).is_one_function:
+        size = backends.FEW_LANES
     while size > 1 and size * bytes_per_run > room:
         size //= 2
     return size

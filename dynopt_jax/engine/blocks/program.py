@@ -190,7 +190,7 @@ def _build(key: ProgramKey, example: Lane) -> Program:
             return program
         cause = "its numbers differ"
     except Exception as error:  # a fault of the user's own comes again below
-        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        cause = backends.cause_of(error)
     plain = plain or _build(plain_key, example)
     _log.warning(
         "%s on %s cannot run as %s (%s), so it takes the plain, slower way",

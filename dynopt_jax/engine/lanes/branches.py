@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from dynopt_jax.engine.lanes.graph import Graph
-from dynopt_jax.engine.lanes.kernels import in_order
+from dynopt_jax.engine.lanes.kernels import in_order, store
 from dynopt_jax.engine.lanes.randomness import unpacked
 from dynopt_jax.engine.lanes.rules import Laned, Rule, anything, spread
 
@@ -92,7 +92,7 @@ def _if_any(
     @in_order()
     def mixed() -> list[Laned]:
         return [
-            Laned(lax.select(jnp.broadcast_to(condition, new.array.shape), new.array, old.array))
+            Laned(store(lax.select(jnp.broadcast_to(condition, new.array.shape), new.array, old.array)))
             for new, old in zip(taken(), usual, strict=True)
         ]
 

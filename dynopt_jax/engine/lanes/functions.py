@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from dynopt_jax.engine.lanes import target
 from dynopt_jax.engine.lanes.kernels import store
 from dynopt_jax.engine.lanes.reductions import fold
 from dynopt_jax.engine.lanes.rules import Laned, Rule, unset
@@ -16,6 +17,7 @@ from dynopt_jax.engine.lanes.rules import Laned, Rule, unset
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467864107189e-16, 1.2736634327021900e-24)
 _SMALLEST_NORMAL = 2.0**-1022
 _LARGEST_ANGLE = 1e8
+_MANY = 10  # elements per run
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)]
 _ATANH = [2 / (2 * k + 1) for k in range(1, 10)]
 
@@ -27,14 +29,21 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
+def _halfway(x: Array) -> Array:
+    """Cut a long chain of dependent steps in two, so that a processor overlaps more."""
+    return store(x) if x.size >= _MANY * x.shape[-1] else x
+
+
 def log(x: Array) -> Array:
     """With x = m 2^e and m near 1: log x = e log 2 + 2 atanh((m - 1) / (m + 1))."""
     bits = lax.bitcast_convert_type(x, np.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
+    ratio = _halfway((mantissa - 1) / (mantissa + 1))
     square = ratio * ratio
-    value = exponent.astype(np.float64) * math.log(2) + ratio * (2 + square * _polynomial(_ATANH, square))
+    value = exponent.astype(np.float64) * math.log(2) + target.rounded(
+        ratio * (2 + square * _polynomial(_ATANH, square))
+    )
     # A subnormal counts as zero, as it does when XLA's code runs. It may not when LLVM folds constants.
     positive = x >= _SMALLEST_NORMAL
     special = jnp.where(positive, x, jnp.where(x > -_SMALLEST_NORMAL, -jnp.inf, jnp.nan))
@@ -46,6 +55,7 @@ def _sine_from(x: Array, half_turns: Array, whole: Array) -> Array:
     for piece in _PI:
         x = x - half_turns * piece
     x = jnp.clip(x, -1.6, 1.6)  # keeps the result bounded when x is so large that its phase is lost
+    x = _halfway(x)
     square = x * x
     value = x + x * square * _polynomial(_SINE, square)
     return jnp.where(2 * jnp.floor(0.5 * whole) == whole, value, -value)

@@ -31,6 +31,7 @@ _COSTS |= dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "slice", "tra
 # Each is a long chain of dependent steps. With two in one loop, a processor cannot overlap its rounds.
 _LONG_CHAINS = ("log", "sin", "cos", "exp", "random_bits")
 _MANY = 10  # elements per run, from which that outweighs a kernel
+_PRODUCTS = ("mul", "square", "integer_pow", "div", "exp", "erf_inv", "reduce_prod")  # or what ends in one
 _FUSIBLE = {*shapes.ELEMENTWISE, *_COSTS}
 
 Reads = dict[Hashable, float]  # for each loop nest and way of indexing, the elements that it computes
@@ -72,6 +73,8 @@ def stored_values(graph: Graph, branching: set[Operation]) -> set[Value]:
             continue
         (output,) = operation.outputs
         if operation.name in _LONG_CHAINS and output.size >= _MANY:
+            stored.add(output)
+        if operation.name in ("div", "rem") and output.aval.dtype.kind in "iu":  # no processor vectorizes it
             stored.add(output)
         extra = sum(reads[output].values()) - output.size
         own = reads[output]
@@ -116,3 +119,21 @@ def computes(operation: Operation, stored: set[Value]) -> bool:
         or operation.name.startswith(("reduce_", "arg"))
         or operation.name in ("gather", "dynamic_slice", "dot_general")
     )
+
+
+def adds_two_products(operation: Operation, stored: set[Value]) -> bool:
+    """Whether it is a sum or a difference that could be fused with either of its operands."""
+
+    def is_product(value: Value) -> bool:
+        source = value.source
+        if source is None or value in stored:
+            return False
+        if (
+            source.name == "neg"
+            or _COSTS.get(source.name) == 0
+            or (source.name == "reduce_sum" and _fan_in(source) == 1)
+        ):
+            return any(map(is_product, source.inputs))
+        return source.name in _PRODUCTS
+
+    return operation.name in ("add", "sub") and all(map(is_product, operation.inputs))

@@ -5,13 +5,16 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from dynopt_jax.engine.lanes import target
 from dynopt_jax.engine.lanes.kernels import store
 from dynopt_jax.engine.lanes.rules import KEYS, NUMBERS, Laned, Rule, Test, anything, one_of, spread, unset
 
 _MODES = lax.GatherScatterMode
+_FEW_ROWS, _SMALL = 8, 100  # up to which selections beat a kernel that scatters
 
 
 def _flat_index(
@@ -45,7 +48,9 @@ def _table(operand: Any) -> Array:
 
 def _read(operand: Array, index: Array) -> Array:
     numbers = lax.GatherDimensionNumbers((1,), (), (0,))
-    flat = lax.gather(operand.reshape(-1), index.reshape(-1, 1), numbers, (1,), mode=_MODES.PROMISE_IN_BOUNDS)
+    # Fused with the reshapes, each read would take several divisions.
+    table, places = (store(view, computed=False) for view in (operand.reshape(-1), index.reshape(-1, 1)))
+    flat = lax.gather(table, places, numbers, (1,), mode=_MODES.PROMISE_IN_BOUNDS)
     return flat.reshape(index.shape)
 
 
@@ -103,12 +108,41 @@ def _scatter(equation: JaxprEqn, lanes: int, operand: Any, indices: Any, updates
     if not by_rows or operand.size >= 2**30:
         return None
     rows = jnp.clip(indices[:, 0].astype(jnp.int64), -1, len(operand)).astype(jnp.int32)
+    if target.current().one_function:
+        return _row_by_row(operand, rows, updates)
+    if len(rows) <= _FEW_ROWS and operand.size <= _SMALL * lanes:
+        return _by_selection(operand, rows, updates)
     starts = {0: lax.broadcast_in_dim(rows, updates.shape, (0, updates.ndim - 1))}
     index = _flat_index(
         operand.shape, updates.shape, starts, {axis: axis for axis in range(1, operand.ndim - 1)}
     )
     flat = operand.reshape(-1).at[store(index.reshape(-1))]
     return flat.set(updates.reshape(-1), mode="drop", wrap_negative_indices=False).reshape(operand.shape)
+
+
+def _by_selection(operand: Array, rows: Array, updates: Array) -> Array:
+    """The scatter as one kernel that vectorizes."""
+    places = lax.broadcasted_iota(jnp.int32, operand.shape, 0)
+    rows, updates = store(rows), store(updates, computed=False)
+    for row, new in zip(rows, updates, strict=True):
+        here = places == jnp.broadcast_to(row, operand.shape)
+        operand = lax.select(here, jnp.broadcast_to(new, operand.shape), operand)
+    return store(operand)
+
+
+def _row_by_row(operand: Array, rows: Array, updates: Array) -> Array:
+    """The scatter as a loop over its `rows` (K, lanes), since one function cannot hold XLA's own."""
+    lanes, sizes = np.uint32(rows.shape[1]), (1, *operand.shape[1:-1], 1)
+    rows, whole = store(rows.astype(np.uint32)), (np.uint32(0),) * (operand.ndim - 2)
+
+    def write(turn: Array, array: Array) -> Array:
+        slot, lane = lax.div(turn, lanes), lax.rem(turn, lanes)
+        row = lax.dynamic_slice(rows, (slot, lane), (1, 1)).reshape(())
+        new = lax.dynamic_slice(updates, (slot, *whole, lane), sizes)
+        old = lax.dynamic_slice(array, (row, *whole, lane), sizes)
+        return lax.dynamic_update_slice(array, lax.select(row < len(array), new, old), (row, *whole, lane))
+
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(rows.size), write, operand)
 
 
 def _has_fields(*names: str) -> Test:

@@ -15,8 +15,17 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from dynopt_jax.engine.lanes import branches, fallback, functions, indexing, randomness, reductions, shapes
-from dynopt_jax.engine.lanes.fusion import computes, stored_values
+from dynopt_jax.engine.lanes import (
+    branches,
+    fallback,
+    functions,
+    indexing,
+    randomness,
+    reductions,
+    shapes,
+    target,
+)
+from dynopt_jax.engine.lanes.fusion import adds_two_products, computes, stored_values
 from dynopt_jax.engine.lanes.graph import Graph, Operation
 from dynopt_jax.engine.lanes.kernels import in_order, store
 from dynopt_jax.engine.lanes.randomness import is_splitmix, packed, unpacked
@@ -27,26 +36,26 @@ _RULES = shapes.RULES | reductions.RULES | indexing.RULES | randomness.RULES
 
 
 def across_lanes(
-    traced: ClosedJaxpr, arguments: Sequence[Array], in_lanes: Sequence[bool], *, small_angles: bool = False
+    traced: ClosedJaxpr, arguments: Sequence[Array], in_lanes: Sequence[bool], **options: bool
 ) -> list[Array]:
     """`jax.vmap` of `traced`, over the last axis of the arguments that are `in_lanes` and of all results.
 
     At least one argument must be in lanes. One that is, and is returned unchanged, comes back as the same
-    object. `small_angles` promises that no sine or cosine is taken beyond 1e8, which saves looking for one.
+    object. The `options` are those of a `Target`.
     """
+    wanted = target.Target(**options)
     try:
-        return _replay_apart(traced, arguments, in_lanes, small_angles)
+        with target.replaying_for(wanted):
+            return _replay_apart(traced, arguments, in_lanes)
     except Exception as error:
         _LOGGER.debug("The function runs under jax.vmap, since its replay failed: %r", error)
     return fallback.vmap_function(traced, arguments, in_lanes)
 
 
-def _replay_apart(
-    traced: ClosedJaxpr, arguments: Sequence[Array], in_lanes: Sequence[bool], small_angles: bool
-) -> list[Array]:
+def _replay_apart(traced: ClosedJaxpr, arguments: Sequence[Array], in_lanes: Sequence[bool]) -> list[Array]:
     """Replay in a trace of its own, so that a failure leaves nothing in the caller's."""
     lanes = next(argument.shape[-1] for argument, laned in zip(arguments, in_lanes, strict=True) if laned)
-    replay = _Replay(lanes, small_angles, jax.enable_x64.value)
+    replay = _Replay(lanes, jax.enable_x64.value)
     graph, unchanged = Graph(traced), dict[int, Array]()
 
     @in_order()
@@ -69,7 +78,6 @@ def _replay_apart(
 @dataclasses.dataclass(frozen=True)
 class _Replay:
     lanes: int
-    small_angles: bool
     x64: bool  # the caller's setting
 
     def __call__(self, graph: Graph, arguments: Sequence[Any]) -> list[Any]:
@@ -77,6 +85,8 @@ class _Replay:
         stored, values = stored_values(graph, guarded), dict(zip(graph.arguments, arguments, strict=True))
         for operation in graph.operations:
             inputs = [values.get(value, value.constant) for value in operation.inputs]
+            if adds_two_products(operation, stored) and isinstance(inputs[1], Laned):
+                inputs[1] = Laned(target.rounded(inputs[1].array))
             outputs = self._apply(operation.equation, inputs, operation in guarded)
             for value, output in zip(operation.outputs, outputs, strict=True):
                 if isinstance(output, Laned):
@@ -87,7 +97,7 @@ class _Replay:
         return [values.get(value, value.constant) for value in graph.results]
 
     def _guards_angles(self, operation: Operation) -> bool:
-        return not self.small_angles and rule_for(operation.equation, functions.ANY_ANGLE) is not None
+        return not target.current().built_in and rule_for(operation.equation, functions.ANY_ANGLE) is not None
 
     def _apply(self, equation: JaxprEqn, inputs: list[Any], guarded: bool) -> list[Any]:
         if not any(isinstance(value, Laned) for value in inputs):

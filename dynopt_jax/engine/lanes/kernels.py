@@ -7,6 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 from jax import Array, lax
 
+from dynopt_jax.engine.lanes import target
+
 _LAST_STORED = contextvars.ContextVar[list[Array]]("last_stored")
 
 
@@ -26,10 +28,15 @@ def store(array: Array, *, computed: bool = True) -> Array:
     XLA hands independent kernels to its thread pool, and has no switch against that. Ours take under a
     microsecond and every core has a block of its own, so the hand-over doubles the cost. Each `computed`
     array (as against a view or a copy) is therefore made to depend on the one before, through a condition
-    that XLA cannot see is always true. LLVM can, and removes it.
+    that XLA cannot see is always true. LLVM can, and removes it. One function needs none of that.
     """
     last = _LAST_STORED.get()
-    if not computed or not array.size or not isinstance(array.dtype, np.dtype):
+    if (
+        target.current().one_function
+        or not computed
+        or not array.size
+        or not isinstance(array.dtype, np.dtype)
+    ):
         return lax.optimization_barrier(array)
     for previous in last:
         element = lax.reshape(lax.slice(previous, (0,) * previous.ndim, (1,) * previous.ndim), ())

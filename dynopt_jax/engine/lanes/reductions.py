@@ -12,6 +12,7 @@ from jax.extend.core import JaxprEqn
 from dynopt_jax.engine.lanes import rules
 from dynopt_jax.engine.lanes.kernels import store
 from dynopt_jax.engine.lanes.rules import Laned, Rule, anything, one_of, spread, unset
+from dynopt_jax.engine.lanes.target import rounded
 
 Operator = Callable[[Array, Array], Array]
 UNROLLED = 13  # XLA fuses a producer into at most 15 places
@@ -32,15 +33,21 @@ def fold(operator: Operator, x: Array, axis: int) -> Array:
     size = x.shape[axis]
     if size <= UNROLLED:
         slices = [lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(size)]
-        return lax.squeeze(functools.reduce(operator, slices), (axis,))
+        return lax.squeeze(_combined(operator, slices), (axis,))
     rounds = math.ceil(math.log(size, UNROLLED) - 1e-9)
     width = size // math.ceil(size ** (1 / rounds) - 1e-9)
     whole = size // width * width
     pieces = [lax.slice_in_dim(x, start, start + width, axis=axis) for start in range(0, whole, width)]
-    total = fold(operator, store(functools.reduce(operator, pieces)), axis)
+    total = fold(operator, store(_combined(operator, pieces)), axis)
     if whole == size:
         return total
     return operator(total, fold(operator, lax.slice_in_dim(x, whole, size, axis=axis), axis))
+
+
+def _combined(operator: Operator, parts: list[Array]) -> Array:
+    if operator is lax.add and len(parts) > 1:  # all may be products
+        parts = [parts[0], rounded(parts[1]), *parts[2:]]
+    return functools.reduce(operator, parts)
 
 
 def _reduce(equation: JaxprEqn, lanes: int, x: Laned) -> Array:

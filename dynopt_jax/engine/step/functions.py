@@ -118,6 +118,14 @@ class StepFunctions:
             batch = beginning_at(constants.x0, batch, extras, totals.charged + totals.free == 0)
         return state, batch, extras
 
+    def unevaluated(self, batch: Batch) -> PartialFeedback:
+        """A batch before its first environment."""
+        width = len(batch.active)
+        values = jax.tree.map(
+            lambda leaf: jnp.zeros((width, *leaf.shape[1:]), leaf.dtype), self.problem.evaluate.result
+        )
+        return PartialFeedback(batch.active, jnp.zeros_like(batch.active), values, jnp.asarray(False))
+
     def evaluate(
         self,
         params: Parameters,

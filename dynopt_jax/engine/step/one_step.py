@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from dynopt_jax.core.contracts import Batch
 from dynopt_jax.engine.step.algorithm_side import AskExtras
@@ -19,6 +20,7 @@ class Batching(NamedTuple):
     apply: Callable[..., Any]  # apply(function, *arguments) calls a function of one run for all of them
     branches: bool  # whether skipping work pays. On a GPU it costs more, in copies and waiting
     slot_axis: int = 0  # of a batch's arrays; 1 if the runs come first
+    one_function: bool = False  # whether the loop will be compiled as one
 
 
 def step(functions: StepFunctions, params: Parameters, runs: Run, batching: Batching) -> Run:
@@ -56,15 +58,34 @@ def _whole_batch(
     def change(carry: Any) -> Any:
         environment, totals, records, partial = carry
         environment, totals, partial = batching.apply(functions.change, params, environment, totals, partial)
-        carry = environment, totals, records, partial
+        return environment, totals, records, partial
+
+    def is_due(carry: Any) -> Array:
+        return jnp.any(params.clock.change_due(carry[1]))
+
+    def go_on(carry: Any) -> Any:
+        carry = change(carry)
         if functions.flags.batch_ends_at_change:
             return carry
         if not batching.branches:
             return evaluate(carry)
-        return jax.lax.cond(jnp.any(partial.pending), evaluate, lambda same: same, carry)
+        return jax.lax.cond(jnp.any(carry[3].pending), evaluate, lambda same: same, carry)
 
-    carry = evaluate((runs.environment, runs.totals, runs.records, None))
-    return jax.lax.while_loop(lambda carry: jnp.any(params.clock.change_due(carry[1])), change, carry)
+    carry = runs.environment, runs.totals, runs.records, None
+    if functions.flags.batch_ends_at_change or not batching.one_function:
+        return jax.lax.while_loop(is_due, go_on, evaluate(carry))
+
+    # In one function a loop and a branch cost nothing, so it need not compile the evaluation twice.
+    def changed(carry: Any) -> Any:
+        carry = change(carry)
+        return jnp.any(carry[3].pending), carry
+
+    def visit(turn: Any) -> Any:
+        carry = evaluate(turn[1])
+        return jax.lax.cond(is_due(carry), changed, lambda same: (jnp.asarray(False), same), carry)
+
+    first = jnp.asarray(True), (*carry[:3], batching.apply(functions.unevaluated, batch))
+    return jax.lax.while_loop(lambda turn: turn[0], visit, first)[1]
 
 
 def _slot_by_slot(

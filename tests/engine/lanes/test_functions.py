@@ -57,5 +57,5 @@ def test_sine_and_cosine_are_right_for_every_angle(name):
 
 @pytest.mark.parametrize("small_angles", [True, False])
 def test_small_angles_are_not_looked_at(small_angles):
-    traced = jax.make_jaxpr(in_lanes(jnp.sin, small_angles=small_angles))(np.ones((3, LANES)))
+    traced = jax.make_jaxpr(in_lanes(jnp.sin, built_in=small_angles))(np.ones((3, LANES)))
     assert ("cond" in str(traced)) != small_angles

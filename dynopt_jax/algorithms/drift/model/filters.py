@@ -245,8 +245,9 @@ class Model(NamedTuple):
         curvature += jnp.sqrt(jnp.abs(covariances[CURVATURE, CURVATURE] @ self.weights)) / 2
         signals = means[CURVATURE] / deviation, jnp.where(jnp.isnan(excess), 0, excess) * curvature
         variances = other_drifts(bank, move, self.level_drift.variances, *signals, zoom)
+        is_variance = np.eye(bank.rows, dtype=bool)[..., None]
         return self._replace(
-            means=means, covariances=covariances.at[np.diag_indices(bank.rows)].add(variances)
+            means=means, covariances=covariances + jnp.where(is_variance, variances[None], 0)
         )
 
 
