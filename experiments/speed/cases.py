@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 import timeit
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +24,14 @@ RIVALS = (
     *("cpso", "cpsor", "gi-amppso", "spso-ap-ad", "cde", "dynpopde", "mnafsa", "cellular-pso", "tp-cpso"),
     *("ga-repair", "drepair-ga", "drepair-riga", "drepair-hyperm", "genocop", "dgenocop"),
 )
+# Cases that are timed beside another of this version, with that other.
+BESIDE = {
+    "dynopt PSO on the 30-D sphere, 100 runs": "evosax PSO on the 30-D sphere, 100 runs",
+    "dynopt CHPSOLS, 8 cells of 8 runs, whole command": "dynopt CHPSOLS, 1 cell of 64 runs, whole command",
+}
 
 
-def ours(algorithm: str, problem: str, runs: int, cores: int | None = None, repeats: int = 1) -> tuple:
+def ours(algorithm: str, problem, runs: int, cores: int | None = None, repeats: int = 1) -> tuple:
     """A short case is repeated, and its median time is taken."""
     if cores:  # before JAX starts its threads
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
@@ -67,16 +73,32 @@ def grid(shifts: list[float], environments: int = 100) -> tuple:
     return whole_study(*GRID, *(f"--problem=mpb:shift={s},environments={environments}" for s in shifts))
 
 
-def radii(cells: int, runs: int) -> tuple:
-    algorithms = (f"--algorithm=chpsols:density_radius={20 + cell}" for cell in range(cells))
+def radii(values: Iterable[int], runs: int) -> tuple:
+    """At the smaller radii, pools fill."""
+    algorithms = (f"--algorithm=chpsols:density_radius={value}" for value in values)
     return whole_study(*algorithms, "--problem=mpb", f"--runs={runs}")
 
 
-def warm_study(*algorithms: str) -> tuple:
-    study = ("run", "--problem=mpb:environments=10", *(f"--algorithm={name}" for name in algorithms))
+def small_study(*algorithms: str, warm: bool) -> tuple:
+    """30 runs of two environments. The first command finds the cache empty, and fills it."""
+    study = ("run", "--problem=mpb:environments=2", *(f"--algorithm={name}" for name in algorithms))
     with tempfile.TemporaryDirectory() as cache:
-        command(*study, cache=cache)
-        return 0, float(np.median([command(*study, cache=cache) for _ in range(3)])), 0
+        seconds = command(*study, cache=cache)
+        return 0, command(*study, cache=cache) if warm else seconds, 0
+
+
+def own_problem(algorithm: str, runs: int) -> tuple:
+    """A user's code, which is compiled as kernels."""
+    import jax.numpy as jnp
+
+    import benchmarks_jax as bj
+
+    def cones(x, t):
+        centres = 50 + 40 * jnp.sin(jnp.arange(50).reshape(10, 5) ** 2 + t / 50)
+        return jnp.min(jnp.linalg.norm(x[None] - centres, axis=1) + jnp.arange(10))
+
+    limits = {"lower": 0, "upper": 100, "dimension": 5}
+    return ours(algorithm, bj.FunctionProblem(cones, **limits, period=5000, environments=30), runs)
 
 
 def minimize_again() -> tuple:
@@ -154,21 +176,27 @@ def cases(scalar: str) -> dict:
     """Each gives (evaluations, run seconds, compile seconds[, compilations]). Ours are "dynopt ..."."""
     return {
         "C mQSO, one core": lambda: peers.scalar(scalar, "mqso", 100),
-        "dynopt mQSO, 500 runs": lambda: ours("mqso", "mpb", 500, repeats=3),
+        "dynopt mQSO, 512 runs": lambda: ours("mqso", "mpb", 512),
         "dynopt mQSO, 96 runs, one core": lambda: ours("mqso", "mpb", 96, cores=1, repeats=3),
         "DEAP multi-swarm": lambda: peers.deap_multi_swarm(200_000),
         "C CHPSOLS, one core": lambda: peers.scalar(scalar, "chpso", 100),
-        "dynopt CHPSOLS, 500 runs": lambda: ours("chpsols", "mpb", 500),
+        "dynopt CHPSOLS, 256 runs": lambda: ours("chpsols", "mpb", 256),
         "dynopt CHPSOLS, 96 runs, one core": lambda: ours("chpsols", "mpb", 96, cores=1),
         "dynopt PeakTracker on GMPB F2, 31 runs": lambda: ours("peak-tracker", "gmpb:instance=F2", 31),
         "gmpb F2, no optimizer": lambda: peers.gmpb_alone(200_000),
         "dynopt PSO on the 30-D sphere, 100 runs": lambda: ours("pso", "static:ranges=full", 100, repeats=9),
         "evosax PSO on the 30-D sphere, 100 runs": lambda: peers.evosax_pso(100),
         "PySwarms PSO on the 30-D sphere": lambda: peers.pyswarms_pso(10),
+        "dynopt CHPSOLS, 30 runs": lambda: ours("chpsols", "mpb", 30),
+        "dynopt CHPSOLS, 4 runs": lambda: ours("chpsols", "mpb", 4),
+        "dynopt CHPSOLS on a user's problem, 64 runs": lambda: own_problem("chpsols", 64),
+        "dynopt PSO on a user's problem, 64 runs": lambda: own_problem("pso", 64),
         "dynopt SMN-BBPSO on G24, 50 runs": lambda: ours("smn-bbpso", "g24", 50, repeats=9),
         "dynopt PeakTracker on G24, 50 runs": lambda: ours("peak-tracker", "g24", 50, repeats=9),
         "dynopt SMA-BBPSO on Rastrigin, 30 runs": lambda: ours("sma-bbpso", "static:function=rastrigin", 30),
+        "dynopt mQSO, 500 runs, 10 environments": lambda: ours("mqso", "mpb:environments=10", 500),
         "dynopt mQSO, 5,000 runs, 10 environments": lambda: ours("mqso", "mpb:environments=10", 5000),
+        "dynopt mQSO, 64 runs, 100 environments": lambda: ours("mqso", "mpb", 64),
         "dynopt mQSO, 64 runs, 1,000 environments": lambda: ours("mqso", "mpb:environments=1000", 64),
         "dynopt mQSO, 64 runs, 200 peaks": lambda: ours("mqso", "mpb:peaks=200", 64),
         "dynopt mQSO, 32 runs": lambda: trajectories(False),
@@ -184,16 +212,19 @@ def cases(scalar: str) -> dict:
             "pso", "plant:budget=30000,period=1000", 32, repeats=3
         ),
         "dynopt minimize, a further call": minimize_again,
-        "dynopt CHPSOLS, 1 cell of 64 runs, whole command": lambda: radii(1, 64),
-        "dynopt CHPSOLS, 8 cells of 8 runs, whole command": lambda: radii(8, 8),
+        "dynopt CHPSOLS, 1 cell of 64 runs, whole command": lambda: radii([20], 64),
+        "dynopt CHPSOLS, 8 cells of 8 runs, whole command": lambda: radii(range(12, 27, 2), 8),
         "dynopt grid of 16 cells, whole command": lambda: grid([1, 2, 3, 5]),
         "dynopt grid of 160 cells, 10 environments, whole command": lambda: grid(np.arange(1, 41) / 8, 10),
         "dynopt UPSO, 120 cells of 100 runs, whole command": lambda: whole_study(
             str(EXPERIMENTS / "parsopoulos2005.toml"), "--part=main"
         ),
         "dynopt cec2025.toml, whole command": lambda: whole_study(str(EXPERIMENTS / "cec2025.toml")),
-        "dynopt small study of one cell, warm cache, whole command": lambda: warm_study("chpsols"),
-        "dynopt small study of two cells, warm cache, whole command": lambda: warm_study("chpsols", "mqso"),
+        "dynopt small study, cold cache, whole command": lambda: small_study("chpsols", warm=False),
+        "dynopt small study, warm cache, whole command": lambda: small_study("chpsols", warm=True),
+        "dynopt small study of two cells, warm cache, whole command": lambda: small_study(
+            "chpsols", "mqso", warm=True
+        ),
         "dynopt --help, whole command": lambda: (0, command("--help"), 0),
     } | {f"dynopt rival {name}, 31 runs": functools.partial(ours, name, "mpb", 31) for name in RIVALS}
 

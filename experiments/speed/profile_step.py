@@ -1,5 +1,9 @@
-"""Time per fused kernel of one cell on the CPU. ALGORITHM and PROBLEM are specs."""
+"""Time per fused kernel of one cell on the CPU. ALGORITHM and PROBLEM are specs.
 
+One function has no kernels to time, so this compiles them apart. They do the same work.
+"""
+
+import os
 import re
 import tempfile
 import time
@@ -30,6 +34,7 @@ from dynopt_jax.engine.tracing import Tracer
 @click.option("--top", default=15, help="Kernels to list.")
 @click.option("--hlo", type=click.File("w"), help="Write the compiled program here, to look kernels up in.")
 def main(algorithm, problem, steps, skip, top, hlo):
+    os.environ["DYNOPT_ONE_FUNCTION"] = "off"
     traced, device = (
         Tracer().cell(Cell(build(algorithm, Algorithm), build(problem, Problem))),
         jax.devices("cpu")[0],

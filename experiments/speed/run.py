@@ -33,12 +33,21 @@ def measure(name: str, scalar: str, **environment: str) -> dict:
     return row
 
 
-def compare(name: str, scalar: str, against: Path | None, out: Path | None) -> dict:
-    """Our cases are timed with the other version too, straight before, since times drift."""
-    other = measure(name, scalar, PYTHONPATH=str(against)) if against and name.startswith("dynopt") else {}
+def compare(name: str, scalar: str, against: Path | None, out: Path | None, pairs: int) -> dict:
+    """The medians of a case. What it is compared with is timed back to back with it, since times drift."""
     summary = {"KEEP_SUMMARY": str(out / "cec2025.csv")} if out and "cec2025" in name else {}
-    row = measure(name, scalar, **summary)
-    return row and row | {f"other_{column}": other.get(column) for column in COMPARED if against}
+    rows = []
+    for _ in range(pairs):
+        other = (
+            measure(name, scalar, PYTHONPATH=str(against)) if against and name.startswith("dynopt") else {}
+        )
+        if not (row := measure(name, scalar, **summary)):
+            return {}
+        beside = measure(cases.BESIDE[name], scalar) if name in cases.BESIDE else {}
+        ratios = {f"{column}_ratio": row[column] / other[column] for column in COMPARED if other.get(column)}
+        ratios |= {"ratio_beside": row["run_seconds"] / beside["run_seconds"]} if beside else {}
+        rows.append(row | ratios)
+    return {"case": name, "pairs": pairs, **pd.DataFrame(rows).median(numeric_only=True)}
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -49,9 +58,12 @@ def markdown(table: pd.DataFrame) -> str:
         "cores busy": ("cores_busy", ".1f"),
         "peak memory, MB": ("peak_megabytes", ",.0f"),
     }
-    if "other_run_seconds" in table:
-        table = table.assign(speed_up=table["other_run_seconds"] / table["run_seconds"])
-        forms["speed-up"] = "speed_up", ".2f"
+    ratios = {
+        "time over the other version's": "run_seconds_ratio",
+        "memory over it": "peak_megabytes_ratio",
+        "time over the case beside it": "ratio_beside",
+    }
+    forms |= {title: (column, ".2f") for title, column in ratios.items() if table[column].notna().any()}
     lines = [f"| case | {' | '.join(forms)} |", "|---|" + "--:|" * len(forms)]
     for _, row in table.iterrows():
         cells = (format(row[column], form) if row[column] > 0 else "" for column, form in forms.values())
@@ -89,16 +101,17 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
     help="A checkout of another version, to time side by side.",
 )
-def main(out: Path | None, only: tuple[str, ...], scalar: str, against: Path | None) -> None:
+@click.option("--pairs", type=click.IntRange(1), default=1, help="Time each case so often, and take medians.")
+def main(out: Path | None, only: tuple[str, ...], scalar: str, against: Path | None, pairs: int) -> None:
     every = list(cases.cases(scalar))
     names = [name for name in every if not only or any(part in name for part in only)]
     if not names:
         raise click.UsageError(f"no case matches; there are: {'; '.join(every)}")
     if out:
         out.mkdir(parents=True, exist_ok=True)
-    rows = [row for name in names if (row := compare(name, scalar, against, out))]
-    columns = "case evaluations ns_per_evaluation run_seconds compile_seconds compilations"
-    others = [f"other_{column}" for column in COMPARED if against]
+    rows = [row for name in names if (row := compare(name, scalar, against, out, pairs))]
+    columns = "case pairs evaluations ns_per_evaluation run_seconds compile_seconds compilations"
+    others = [*(f"{column}_ratio" for column in COMPARED), "ratio_beside"]
     table = pd.DataFrame(rows, columns=[*columns.split(), "cores_busy", "peak_megabytes", *others])
     click.echo(markdown(table))
     if out:

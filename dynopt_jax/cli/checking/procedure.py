@@ -64,7 +64,7 @@ def _way_round(kind: Kind | None, failure: Exception) -> str:
     if kind is None:
         return "unset the JAX_ and XLA_ settings above, or install jax and jaxlib again, in one version"
     if kind.platform == "cpu":
-        return "set DYNOPT_LANES=off for the plain path, or install another version of JAX"
+        return "set DYNOPT_ONE_FUNCTION=off or DYNOPT_LANES=off for a plainer path, or install another JAX"
     if os.environ.get("DYNOPT_GPU_GRAPH", "").strip().lower() in ("on", "1", "true"):
         return "unset DYNOPT_GPU_GRAPH"
     return "set JAX_PLATFORMS=cpu to do without this device, or update its driver and JAX"

@@ -1,4 +1,4 @@
-"""The rule for `cond`. `apply(equation, lanes, replay, *inputs)` gives all its outputs, or None."""
+"""The rules for `cond` and `scan`. `apply(equation, lanes, replay, *inputs)` gives all outputs, or None."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from dynopt_jax.engine.lanes import target
 from dynopt_jax.engine.lanes.graph import Graph
 from dynopt_jax.engine.lanes.kernels import in_order, store
 from dynopt_jax.engine.lanes.randomness import unpacked
@@ -99,4 +100,25 @@ def _if_any(
     return lax.cond(jnp.any(condition), mixed, lambda: usual)
 
 
-RULES = {"cond": Rule(_cond, {"branches": anything, "branches_platforms": anything}, None)}
+def _scan(equation: JaxprEqn, lanes: int, replay: Replay, *inputs: Any) -> list[Any] | None:
+    """Only where the sums in its body would otherwise round as LLVM pleases."""
+    if not target.fixes_rounding():
+        return None
+    graph, known = Graph(equation.params["jaxpr"]), equation.params
+    first, count = known["num_consts"], known["num_carry"]
+
+    @in_order()
+    def turn(carry: list[Laned], slices: Sequence[Any]) -> tuple[list[Laned], list[Laned]]:
+        results = [_in_lanes(result, lanes) for result in replay(graph, [*inputs[:first], *carry, *slices])]
+        return results[:count], results[count:]
+
+    start = [_in_lanes(value, lanes) for value in inputs[first : first + count]]
+    carry, stacked = lax.scan(turn, start, inputs[first + count :], known["length"], known["reverse"])
+    return [*carry, *stacked]
+
+
+_SCAN = dict.fromkeys(("jaxpr", "num_consts", "num_carry", "length", "reverse", "unroll"), anything)
+RULES = {
+    "cond": Rule(_cond, {"branches": anything, "branches_platforms": anything}, None),
+    "scan": Rule(_scan, _SCAN, None),
+}

@@ -85,7 +85,11 @@ class _Replay:
         stored, values = stored_values(graph, guarded), dict(zip(graph.arguments, arguments, strict=True))
         for operation in graph.operations:
             inputs = [values.get(value, value.constant) for value in operation.inputs]
-            if adds_two_products(operation, stored) and isinstance(inputs[1], Laned):
+            if (
+                target.fixes_rounding()
+                and adds_two_products(operation, stored)
+                and isinstance(inputs[1], Laned)
+            ):
                 inputs[1] = Laned(target.rounded(inputs[1].array))
             outputs = self._apply(operation.equation, inputs, operation in guarded)
             for value, output in zip(operation.outputs, outputs, strict=True):

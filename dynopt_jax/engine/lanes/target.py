@@ -41,13 +41,18 @@ def replaying_for(target: Target) -> Iterator[None]:
         _CURRENT.reset(token)
 
 
+def fixes_rounding() -> bool:
+    """Whether the replay must see to it that kernels and one function round alike."""
+    return _LLVM_FUSES_PRODUCTS and current().built_in
+
+
 def rounded(product: Array) -> Array:
     """The second of two products that are added. The first is fused with the sum, and so not rounded.
 
     LLVM would choose by the order of its loads, which differs between kernels and one function. Here it fuses
     the second with a zero instead, which costs nothing.
     """
-    if not (_LLVM_FUSES_PRODUCTS and current().built_in and product.dtype.kind == "f"):
+    if not (fixes_rounding() and product.dtype.kind == "f"):
         return product
     with_zero = lax.optimization_barrier(np.zeros((), product.dtype))
     return lax.add(product, with_zero)

@@ -46,7 +46,8 @@ def _transformed(serialized: bytes) -> bytes | None:
 def rewritten(text: str, kind: str) -> str:
     """A block must keep the bits that it has as kernels. A single run may round otherwise."""
     first, computations = hlo_text.parse(text)
-    computations = regions.regrouped(edits.edited(computations, fuse_products=kind == SINGLE_RUN))
+    computations = edits.edited(computations, fuse_products=kind == SINGLE_RUN)
+    computations = regions.regrouped(computations)
     return "\n\n".join([first, *map(str, computations)])
 
 
@@ -112,7 +113,7 @@ def _trial(llvm_options: str | None) -> None:
         rows = jax.lax.cond(rows[0, 0] > 3, lambda: rows.sort(axis=0) - 2, lambda: 2 * rows)
         return jax.lax.dynamic_update_index_in_dim(rows, rows.max(axis=0) + 1, index, 0)
 
-    def function(rows: jax.Array) -> jax.Array:
+    def function(rows: Any) -> jax.Array:
         return jax.lax.fori_loop(0, len(rows), turn, rows)
 
     jax.config.update("jax_platforms", "cpu")

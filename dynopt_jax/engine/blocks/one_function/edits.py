@@ -32,7 +32,7 @@ def _avoid_masked_store(fused: Computation) -> None:
 
     LLVM would turn a selection in place into a masked store, which takes an AMD processor ten times as long.
     """
-    may_keep = set()  # what may be an operand, unchanged
+    may_keep = set[str]()  # what may be an operand, unchanged
     for i in fused.instructions:
         if i.opcode == "parameter" or (i.opcode == "select" and may_keep.intersection(i.operands[1:])):
             may_keep.add(i.name)
