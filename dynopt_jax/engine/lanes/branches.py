@@ -1,4 +1,4 @@
-"""The rules for `cond` and `scan`. `apply(equation, lanes, replay, *inputs)` gives all outputs, or None."""
+"""Rules for branches and loops. `apply(equation, lanes, replay, *inputs)` gives all outputs, or None."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from dynopt_jax.engine.lanes import target
 from dynopt_jax.engine.lanes.graph import Graph
 from dynopt_jax.engine.lanes.kernels import in_order, store
 from dynopt_jax.engine.lanes.randomness import unpacked
@@ -92,33 +91,68 @@ def _if_any(
 
     @in_order()
     def mixed() -> list[Laned]:
-        return [
-            Laned(store(lax.select(jnp.broadcast_to(condition, new.array.shape), new.array, old.array)))
-            for new, old in zip(taken(), usual, strict=True)
-        ]
+        return _selected(condition, taken(), usual)
 
     return lax.cond(jnp.any(condition), mixed, lambda: usual)
 
 
+def _selected(condition: Array, new: Sequence[Laned], old: Sequence[Laned]) -> list[Laned]:
+    return [
+        b
+        if a is b
+        else Laned(store(lax.select(jnp.broadcast_to(condition, a.array.shape), a.array, b.array)))
+        for a, b in zip(new, old, strict=True)
+    ]
+
+
 def _scan(equation: JaxprEqn, lanes: int, replay: Replay, *inputs: Any) -> list[Any] | None:
-    """Only where the sums in its body would otherwise round as LLVM pleases."""
-    if not target.fixes_rounding():
-        return None
+    """The operands are constants, the carry, and then arrays with one more axis than the body has for them."""
     graph, known = Graph(equation.params["jaxpr"]), equation.params
-    first, count = known["num_consts"], known["num_carry"]
+    if (len(graph.arguments), len(graph.results)) != (len(inputs), len(equation.outvars)):
+        return None
+
+    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(whole.aval.shape == part.aval.shape for whole, part in zip(outer, inner, strict=True))
+
+    end, count = unsliced(equation.invars, graph.arguments), unsliced(equation.outvars, graph.results)
 
     @in_order()
     def turn(carry: list[Laned], slices: Sequence[Any]) -> tuple[list[Laned], list[Laned]]:
-        results = [_in_lanes(result, lanes) for result in replay(graph, [*inputs[:first], *carry, *slices])]
+        results = replay(graph, [*inputs[: end - count], *carry, *slices])
+        results = [_in_lanes(result, lanes) for result in results]
         return results[:count], results[count:]
 
-    start = [_in_lanes(value, lanes) for value in inputs[first : first + count]]
-    carry, stacked = lax.scan(turn, start, inputs[first + count :], known["length"], known["reverse"])
+    start = [_in_lanes(value, lanes) for value in inputs[end - count : end]]
+    carry, stacked = lax.scan(turn, start, inputs[end:], known["length"], known["reverse"])
     return [*carry, *stacked]
 
 
-_SCAN = dict.fromkeys(("jaxpr", "num_consts", "num_carry", "length", "reverse", "unroll"), anything)
-RULES = {
-    "cond": Rule(_cond, {"branches": anything, "branches_platforms": anything}, None),
-    "scan": Rule(_scan, _SCAN, None),
+def _while(equation: JaxprEqn, lanes: int, replay: Replay, *inputs: Any) -> list[Any] | None:
+    """It goes on while any run does, and leaves the others as they are."""
+    known = equation.params
+    test, body = Graph(known["cond_jaxpr"]), Graph(known["body_jaxpr"])
+    first, second = known["cond_nconsts"], known["cond_nconsts"] + known["body_nconsts"]
+    if any(operation.name == "dynamic_update_slice" for operation in body.operations):
+        return None  # there is no rule for it, so its whole array would be transposed in every turn
+
+    def tested(carry: list[Laned]) -> tuple[Array, list[Laned]]:
+        return _in_lanes(replay(test, [*inputs[:first], *carry])[0], lanes).array, carry
+
+    @in_order()
+    def turn(state: tuple[Array, list[Laned]]) -> tuple[Array, list[Laned]]:
+        going, carry = state
+        results = [_in_lanes(result, lanes) for result in replay(body, [*inputs[first:second], *carry])]
+        return tested(_selected(going, results, carry))
+
+    start = tested([_in_lanes(value, lanes) for value in inputs[second:]])
+    return lax.while_loop(lambda state: jnp.any(state[0]), turn, start)[1]
+
+
+_SCAN = "jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"
+_WHILE = "cond_jaxpr", "body_jaxpr", "cond_nconsts", "body_nconsts"
+RULES = {"cond": Rule(_cond, {"branches": anything, "branches_platforms": anything}, None)}
+# A user's loops stay with `vmap`, so that their runs round as they did when they were stored.
+BUILT_IN_RULES = RULES | {
+    "scan": Rule(_scan, dict.fromkeys(_SCAN, anything), None),
+    "while": Rule(_while, dict.fromkeys(_WHILE, anything), None),
 }

@@ -106,7 +106,9 @@ class _Replay:
     def _apply(self, equation: JaxprEqn, inputs: list[Any], guarded: bool) -> list[Any]:
         if not any(isinstance(value, Laned) for value in inputs):
             return fallback.bind(equation, inputs, self.x64)
-        if rule := rule_for(equation, branches.RULES):
+        if rule := rule_for(
+            equation, branches.BUILT_IN_RULES if target.current().built_in else branches.RULES
+        ):
             if (outputs := rule(equation, self.lanes, self, *inputs)) is not None:
                 return outputs
         elif not _has_shared_key(equation, inputs):
