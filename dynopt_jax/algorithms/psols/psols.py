@@ -146,7 +146,7 @@ class PSOLS(PoolAlgorithm):
         swarm = state.swarm.learn(particles)
         has_moved = state.opening & jnp.isfinite(state.swarm.score)
         converged = has_moved & swarm.converged(state.space, self.convergence_radius)
-        state = trees.apply_if(converged, self._control_density, state._replace(swarm=swarm))
+        state = self._control_density(state._replace(swarm=swarm), converged)
         state = state._replace(sentries=sentries, swarm=swarm.restarted(converged | feedback.changed))
         return self._schedule(trees.apply_if(feedback.changed, self._wake, state), competed, feedback.changed)
 
@@ -179,16 +179,26 @@ class PSOLS(PoolAlgorithm):
         pool, done = agents.learn_in_pool(search, pool, state.best[None], never, feedback, state.space)
         return state._replace(pool=pool._replace(search=state.pool.search), extra=pool.search), done[0]
 
-    def _control_density(self, state: State) -> State:
-        pool, swarm, index = state.pool, state.swarm, jnp.arange(self.pool_size)
-        near = state.alive & (state.space.distance(pool.position, swarm.leader) < self.density_radius)
-        alive = state.alive & (~near | (index == jnp.argmin(jnp.where(near, pool.score, jnp.inf))))
-        pool = pool._replace(score=jnp.where(alive, pool.score, jnp.inf))
-        birth, place = ~jnp.any(near), jnp.argmax(pool.score)  # a free place, or the worst's
+    def _control_density(self, state: State, converged: Array) -> State:
+        def keep_fittest(_: object) -> tuple[Array, Array]:
+            pool, leader = state.pool, state.swarm.leader
+            near = state.alive & (state.space.distance(pool.position, leader) < self.density_radius)
+            fittest = jnp.arange(self.pool_size) == jnp.argmin(jnp.where(near, pool.score, jnp.inf))
+            return near & ~fittest, ~jnp.any(near)
+
+        nothing = jnp.zeros(self.pool_size, bool), jnp.asarray(False)
+        crowded, birth = trees.apply_if(converged, keep_fittest, nothing)
+        return trees.apply_if(birth | jnp.any(crowded), lambda old: self._renewed(old, crowded, birth), state)
+
+    def _renewed(self, state: State, crowded: Array, birth: Array) -> State:
+        """Without the `crowded` agents (P,), and with a new one at the swarm's best if there is a `birth`."""
+        alive, swarm = state.alive & ~crowded, state.swarm
+        pool = state.pool._replace(score=jnp.where(alive, state.pool.score, jnp.inf))
+        place = jnp.argmax(pool.score)  # a free place, or the worst's
         search, extra = self._fresh_searches(state.space)
         newcomer = Agents(swarm.leader, swarm.score, search), extra
         pool, extra = trees.put((pool, state.extra), place, newcomer, birth)
-        born = birth & (index == place)
+        born = birth & (jnp.arange(self.pool_size) == place)
         return state._replace(
             pool=pool,
             extra=extra,

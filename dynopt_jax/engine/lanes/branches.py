@@ -97,16 +97,14 @@ def _if_any(
 
 
 def _selected(condition: Array, new: Sequence[Laned], old: Sequence[Laned]) -> list[Laned]:
-    return [
-        b
-        if a is b
-        else Laned(store(lax.select(jnp.broadcast_to(condition, a.array.shape), a.array, b.array)))
-        for a, b in zip(new, old, strict=True)
-    ]
+    def select(chosen: Array, otherwise: Array) -> Laned:
+        return Laned(store(lax.select(jnp.broadcast_to(condition, chosen.shape), chosen, otherwise)))
+
+    return [b if a is b else select(a.array, b.array) for a, b in zip(new, old, strict=True)]
 
 
 def _scan(equation: JaxprEqn, lanes: int, replay: Replay, *inputs: Any) -> list[Any] | None:
-    """The operands are constants, the carry, and then arrays with one more axis than the body has for them."""
+    """The operands are constants, the carry, and then arrays that have one more axis than in the body."""
     graph, known = Graph(equation.params["jaxpr"]), equation.params
     if (len(graph.arguments), len(graph.results)) != (len(inputs), len(equation.outvars)):
         return None
