@@ -103,6 +103,7 @@ class Traced:
     Attributes:
         shared: the places of the problem's numbers that choose a branch, on which a block must agree.
         larger: gives the same cell with the algorithm's next larger pool, if its pool grows.
+        carries: a run takes its state into that pool, and does not start again.
     """
 
     cell: Cell
@@ -110,6 +111,7 @@ class Traced:
     params: Parameters
     shared: tuple[int, ...]
     larger: Callable[[], "Traced"] | None
+    carries: bool
 
     @property
     def traces(self) -> tuple[TracedFunction, ...]:
@@ -162,6 +164,8 @@ class Tracer:
 
     It traces a user's code once. Ours is traced once for all, and with a warm cache only to be compiled.
     """
+
+    _carries = True
 
     def __init__(self) -> None:
         self._seen: dict[Hashable, tuple[Config, Any]] = {}
@@ -216,7 +220,9 @@ class Tracer:
         params = Parameters(
             next(leaves), next(leaves), clock, np.asarray(-np.inf, precision) if best else None
         )
-        return Traced(cell, functions, params, problem._selectors(), larger)
+        # Only of our own states is it known that they have their places first, and do not hold their number.
+        carries = self._carries and larger is not None and user_code.is_built_in(algorithm)
+        return Traced(cell, functions, params, problem._selectors(), larger, carries)
 
     def algorithm(
         self,

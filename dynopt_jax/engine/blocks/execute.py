@@ -19,7 +19,6 @@ from dynopt_jax.engine.blocks.stopwatch import Stopwatch
 from dynopt_jax.engine.blocks.stretches import stretches
 from dynopt_jax.engine.cell import Block, Cell
 from dynopt_jax.engine.scope import scope
-from dynopt_jax.engine.staging import user_code
 from dynopt_jax.engine.step.functions import Run
 from dynopt_jax.engine.step.measures import summarize
 from dynopt_jax.engine.step.records import Evaluated
@@ -126,11 +125,9 @@ def _compute(
         traced: np.flatnonzero([lane.traced is traced for lane in lanes])
         for traced in dict.fromkeys(lane.traced for lane in lanes)
     }
-    # Only of our own states is it known that they have their places first, and do not hold their number.
-    carries = {t: t.larger is not None and user_code.is_built_in(t.cell.algorithm) for t in places}
     counted, kept = np.ones(len(lanes), bool), _evaluations(task.carried)
     reported, collector = np.sum(kept / budgets), Collector()
-    snapshots = Snapshots(program, task.carried, [carries[lane.traced] for lane in lanes], collector)
+    snapshots = Snapshots(program, task.carried, [lane.traced.carries for lane in lanes], collector)
     task.carried.clear()  # or it would hold the trajectories until the block ends
 
     def report(traced: Traced, own: np.ndarray, measured: Run) -> None:

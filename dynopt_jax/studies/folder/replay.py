@@ -45,8 +45,10 @@ class Verdict(enum.Enum):
     NARROW_T = enum.auto()  # the same function, to which a 32-bit `t` gave other values
 
 
-class _Int32Tracer(Tracer):
+class _EarlierTracer(Tracer):
     """Traces as versions 0.1 and 0.2 did, however deep in a user's problem a `FunctionProblem` is."""
+
+    _carries = False  # a run that started again in the larger pool has rounded otherwise
 
     def _once(self, *arguments: Any, **options: Any) -> Any:
         token = PLAIN_INT32.set(True)
@@ -60,7 +62,7 @@ def verdicts(
     stored: Mapping[PlannedCell, list[tuple[Origin, Path]]],
 ) -> Iterator[tuple[PlannedCell, Verdict]]:
     """How each cell agrees with the runs of the first of its blocks, and with the values of any."""
-    cells, tracer = iter(stored), _Int32Tracer()
+    cells, tracer = iter(stored), _EarlierTracer()
     while some := list(itertools.islice(cells, _CELLS_AT_ONCE)):
         read = {planned: [blocks.read_block(path) for _, path in stored[planned]] for planned in some}
         as_then = {p: p if "digest" in read[p][0] else dataclasses.replace(p, tracer=tracer) for p in some}

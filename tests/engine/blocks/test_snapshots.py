@@ -12,9 +12,11 @@ import benchmarks_jax as bj
 import dynopt_jax as dj
 from dynopt_jax.core import keys
 from dynopt_jax.engine.blocks import execute, schedule, snapshots, stretches
+from dynopt_jax.engine.cell import Cell
 from dynopt_jax.engine.step import trajectories
 from dynopt_jax.engine.step.functions import Run, StepCounts
 from dynopt_jax.engine.step.records import Records
+from dynopt_jax.studies.folder import replay
 
 FILLING = dj.DynPopDE(population_size=5, brownian_members=0)
 PROBLEMS = [bj.MovingPeaks(dimension=2, peaks=60, period=period, environments=4) for period in (75, 300)]
@@ -82,6 +84,19 @@ def test_where_a_run_moves_depends_on_that_run_alone(moves, monkeypatch):
     monkeypatch.setattr(stretches, "_STRETCH_SECONDS", 1e-4)
     assert_close(study(problems=PROBLEMS[1], runs=2)[0], packed, 0)
     assert set(moves) == in_company and len(moves) == 4 and all(move.kept for move in moves)
+
+
+@pytest.mark.slow
+def test_a_block_of_version_0_2_is_repeated_by_starting_again_as_it_did(moves):
+    replay._computed(
+        [
+            (
+                replay._EarlierTracer().cell(Cell(FILLING, PROBLEMS[1], curve_points=10, trajectories=True)),
+                np.arange(5),
+            )
+        ]
+    )
+    assert moves and not any(move.kept for move in moves)
 
 
 @pytest.mark.slow
