@@ -1,5 +1,6 @@
 """The base of a single-population algorithm: its memory, its first generation and its response to change."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -90,35 +91,25 @@ class PopulationAlgorithm(DetectingAlgorithm):
         proposal, own = self.propose(propose_key, state)
         width = max(len(proposal.points), self.population)
 
-        def refresh(_: Any) -> tuple[Batch, Any, Array]:
-            batch, restarted = self._refresh(restart_key, state)
+        def refresh() -> tuple[Batch, Any, Array]:
+            batch, restarted = _refresh(self, restart_key, state)
             return _widen(batch, width), state.own, restarted
 
         searching = _widen(proposal, width), own, jnp.zeros(self.population, bool)
-        batch, own, restarted = trees.apply_if(state.refreshing, refresh, searching)
+        batch, own, restarted = _if_refreshing(self, state, refresh, searching)
         return self.with_sentries(batch, state.sentries), state._replace(own=own, restarted=restarted)
-
-    def _refresh(self, key: Array, state: Population) -> tuple[Batch, Array]:
-        """The memory to evaluate, and which of its members (N,) are drawn again."""
-        started = state.generation > 0
-        # With no usable point in memory there is nothing to learn from, so all of it is drawn again.
-        restarted = jnp.broadcast_to(started & _has_no_usable_point(state.memory), self.population)
-        if state.space.changes != "none":
-            restarted |= started & (ranks(state.memory.score) >= (1 - self.restart) * self.population - 1e-4)
-        points = trees.where(restarted, state.space.sample(key, self.population), state.memory.points)
-        return Batch.of(points, upkeep=started & ~restarted), restarted
 
     def tell(self, state: Population, feedback: Feedback) -> Population:
         announced, searching = feedback.changed, ~state.refreshing
         sentries, feedback = self.check_sentries(state.sentries, feedback)
         width = len(jax.eval_shape(self.propose, jax.random.key(0), state)[0].points)
 
-        def refresh(_: Any) -> tuple[Memory, Any]:
+        def refresh() -> tuple[Memory, Any]:
             members = feedback.slots(0, self.population)  # an announced change may have cut them short
             refreshed = trees.where(members.evaluated, Memory.of(members), state.memory)
             return refreshed, self.respond(state._replace(memory=refreshed))
 
-        memory, own = trees.apply_if(state.refreshing, refresh, self.update(state, feedback.slots(0, width)))
+        memory, own = _if_refreshing(self, state, refresh, self.update(state, feedback.slots(0, width)))
         waiting, served = state.sentries.changed & searching, jnp.sum(feedback.evaluated, dtype=jnp.int32)
         change = ChangeResponse(waiting, state.stale | (state.refreshing & (state.generation > 0)))
         progress = searching * jnp.where(announced, served / width, 1)
@@ -135,6 +126,34 @@ class PopulationAlgorithm(DetectingAlgorithm):
             stale=change.under_way,
             refreshing=respond | _has_no_usable_point(memory),
         )
+
+
+def _if_refreshing(
+    algorithm: PopulationAlgorithm, state: Population, refresh: Callable[[], Any], searching: Any
+) -> Any:
+    """A branch saves passes over the swarm, but a user's hooks may have effects and loose types."""
+    if type(algorithm).__module__.startswith("dynopt_jax.algorithms."):
+        return trees.apply_if(state.refreshing, lambda _: refresh(), searching)
+    return trees.where(state.refreshing, refresh(), searching)
+
+
+def _refresh(algorithm: PopulationAlgorithm, key: Array, state: Population) -> tuple[Batch, Array]:
+    """The memory to evaluate, and which of its members (N,) are drawn again."""
+    started = state.generation > 0
+    # With no usable point in memory there is nothing to learn from, so all of it is drawn again.
+    restarted = jnp.broadcast_to(started & _has_no_usable_point(state.memory), algorithm.population)
+    if state.space.changes != "none":
+        restarted |= started & (
+            ranks(state.memory.score) >= (1 - algorithm.restart) * algorithm.population - 1e-4
+        )
+    restarted &= state.refreshing
+    drawn = jax.lax.cond(  # drawing them in every step would take a fifth of PSO's time
+        jnp.any(restarted),
+        lambda: state.space.sample(key, algorithm.population),
+        lambda: jnp.zeros_like(state.memory.points),
+    )
+    points = trees.where(restarted, drawn, state.memory.points)
+    return Batch.of(points, upkeep=started & ~restarted), restarted
 
 
 def ranks(scores: Array) -> Array:

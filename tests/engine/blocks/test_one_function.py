@@ -5,14 +5,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 import dynopt_jax as dj
 from dynopt_jax.engine.blocks import backends, placement
+from dynopt_jax.engine.blocks.compile_cache import compile_cache
 from dynopt_jax.engine.blocks.one_function import compiler, hlo_text
 from dynopt_jax.engine.blocks.program import ProgramKey
+from dynopt_jax.engine.lanes import fallback
 from dynopt_jax.studies.plan import study_of
 from tests.engine.lanes.harness import in_lanes
-from tests.helpers import Probe, problem_of
+from tests.helpers import Probe, problem_of, quick_jit
 
 ONE_FUNCTION = backends.ONE_FUNCTION.step_options
 ROWS = np.random.default_rng(0).normal(size=(20, 8))
@@ -80,6 +83,43 @@ def test_rows_are_written_as_numpy_writes_them(x64, in_lanes_throughout, shape, 
             wanted[row, ..., lane] = new[slot, ..., lane]
     np.testing.assert_array_equal(found, wanted)
     assert regions_in(program) == one_function
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [
+        lambda x: lax.scan(
+            lambda c, r: ((c[0] + 1, c[1] / 2 + r + x[0]), r * c[1]), (0, x[1]), x, reverse=True
+        ),
+        lambda x: lax.scan(lambda c, _: (c + x, 2.0), x, None, 4),
+        lambda x: lax.scan(lambda c, r: (c * r, c), x, jnp.arange(4.0)),
+        lambda x: lax.while_loop(
+            lambda c: c[1] > x[0, 1] / 99, lambda c: (c[0] + 1, c[1] * x[1, 1], c[2]), (0, x[0, 0], x)
+        ),
+        lambda x: lax.while_loop(
+            lambda c: c[0] < 5 * x[0, 0], lambda c: (c[0] + 1, c[2], c[1]), (0, x[0], x[1])
+        ),
+    ],
+)
+def test_the_loops_of_built_in_code_give_what_vmap_gives(x64, in_lanes_throughout, monkeypatch, loop):
+    numbers = np.random.default_rng(0).uniform(0.1, 0.9, (4, 3, 8))
+    wanted = quick_jit(jax.vmap(loop, -1, -1))(numbers)
+    monkeypatch.setattr(fallback, "vmap_operation", fail)
+    found = compiled(in_lanes(loop, built_in=True, one_function=True), numbers)(numbers)
+    for pair in zip(found, jax.tree.leaves(wanted), strict=True):
+        np.testing.assert_allclose(*pair, rtol=1e-13)
+
+
+def test_the_cache_does_not_answer_for_an_edited_transformation(monkeypatch, tmp_path):
+    monkeypatch.setenv("DYNOPT_CACHE_DIR", str(tmp_path))
+    rows, rewritten = np.float32(ROWS), compiler.rewritten
+    with compile_cache():
+        np.testing.assert_array_equal(compiled(lambda x: x + x[::-1], rows)(rows), rows + rows[::-1])
+        assert list(tmp_path.iterdir())
+        monkeypatch.setattr(
+            compiler, "rewritten", lambda *given: rewritten(*given).replace(" add(", " subtract(")
+        )
+        np.testing.assert_array_equal(compiled(lambda x: x + x[::-1], rows)(rows), rows - rows[::-1])
 
 
 def test_a_single_run_has_its_small_products_within_the_function_and_shares_its_reducers(x64):

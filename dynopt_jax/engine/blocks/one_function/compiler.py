@@ -5,6 +5,7 @@ import functools
 import importlib
 import subprocess
 import sys
+import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from dynopt_jax.engine.blocks import hooks
 from dynopt_jax.engine.blocks.one_function import edits, hlo_text, regions
+from dynopt_jax.engine.staging.code_digest import code_digest
 
 # Two options that `compiled` takes beside XLA's own. The second is XLA's too, but JAX has no way to set it.
 ONE_FUNCTION = "dynopt_one_function"
@@ -30,10 +32,8 @@ def _field(number: int, content: bytes) -> bytes:
 
 
 def _transformed(serialized: bytes) -> bytes | None:
-    """XLA calls this for every program, once it has fused it. A module begins with its name."""
-    kind = next(
-        (kind for kind in (BLOCK, SINGLE_RUN) if serialized.startswith(_field(1, kind.encode()))), None
-    )
+    """XLA calls this for every program, once it has fused it. Its name follows the first two bytes."""
+    kind = next((kind for kind in (BLOCK, SINGLE_RUN) if serialized.startswith(kind.encode(), 2)), None)
     if kind is None:
         return None
     hlo = importlib.import_module("jaxlib._hlo")
@@ -95,8 +95,15 @@ def _compiled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stage
     with _hooks(), contextlib.ExitStack() as stack:
         if kind := options.pop(ONE_FUNCTION, None):
             stack.callback(attributes.__setitem__, "sym_name", attributes["sym_name"])
-            attributes["sym_name"] = ir.StringAttr.get(kind, module.context)
+            attributes["sym_name"] = ir.StringAttr.get(kind + _version(), module.context)
         return lowered.compile(options)
+
+
+def _version() -> str:
+    """Of the transformation. JAX's cache knows a program only as it was before that, and by its name."""
+    if jax.config.jax_compilation_cache_dir is None:
+        return ""
+    return f"_{(code_digest(rewritten) or uuid.uuid4().hex)[:16]}"
 
 
 @functools.cache
