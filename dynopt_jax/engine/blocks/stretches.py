@@ -35,6 +35,8 @@ def stretches(
     program: Program, lanes: Sequence[Lane], snapshots: Snapshots | None = None, *, longest: int = 2**30
 ) -> Iterator[Run]:
     """The block after each further stretch of steps, without end. Each is used up by the next."""
+    # Other numbers may make a step slower than it was in the last block. A run alone may have a timeout.
+    wanted = (_STRETCH_SECONDS * _speeds.get(program, 0) / 4 if snapshots else 0) or 8
     key, snapshots = program.key, snapshots or Snapshots(program, [], [], Collector())
     algorithm, problem = key.functions.algorithm, key.functions.problem
     if 0 < (window := key.functions.recording.trajectory) < max(lane.budget for lane in lanes):
@@ -46,8 +48,7 @@ def stretches(
         runs = snapshots.restore(runs)
     # In lanes, our own steps factorize one matrix at a time.
     batched = () if key.backend.built_in else (*algorithm[1:], *problem[1:])
-    # Other numbers may make a step slower than it was in the last block.
-    params, taken, wanted = inputs.params, 0, _STRETCH_SECONDS * _speeds.get(program, 0) / 4 or 8
+    params, taken = inputs.params, 0
     for number in itertools.count():
         steps = int(min(max(1, wanted), longest, snapshots.due - taken))
         with scope(key.precision), _factorizing(program, *batched):
