@@ -21,7 +21,9 @@ from dynopt_jax.engine.staging.code_digest import code_digest
 ONE_FUNCTION = "dynopt_one_function"
 LLVM_OPTIONS = "xla_backend_extra_options"
 OPTIONS = ONE_FUNCTION, LLVM_OPTIONS
-BLOCK, SINGLE_RUN = "dynopt_block", "dynopt_single_run"  # the first one's values, which name the module
+# The first one's values, which name the module.
+BLOCK = "dynopt_block"
+SINGLE_RUN = "dynopt_single_run"
 _TESTED_UP_TO = 0, 12  # of jaxlib. A later one must first pass a trial in a process of its own
 
 
