@@ -14,6 +14,7 @@ from dynopt_jax.core.contracts import Algorithm
 
 _MAX_DEPTH = 20
 _CLOSING = {"(": ")", "[": "]"}
+KINDS: dict[str, type[Config]] = {"algorithm": Algorithm, "problem": Problem}
 
 
 class Spec(NamedTuple):
@@ -93,6 +94,17 @@ def build(spec: Spec | str, *kinds: type[Config]) -> Any:
     except ValueError as error:
         raise ValueError(f"{made.name}: {error}") from None
     return made(**given)
+
+
+def rebuild(stored: dict[str, Any], kind: type[Config]) -> Any:
+    """The configuration whose `to_dict` this is. It imports the code that the options name."""
+
+    def written(value: Any) -> Any:
+        if isinstance(value, dict) and "name" in value:
+            return Spec(value["name"], {key: written(item) for key, item in value.items() if key != "name"})
+        return [written(item) for item in value] if isinstance(value, list) else value
+
+    return build(written(stored), kind)
 
 
 def find(name: str, *kinds: type[Config]) -> Any:

@@ -5,7 +5,6 @@ import functools
 import hashlib
 import itertools
 import json
-import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from benchmarks_jax.options import fields
 from benchmarks_jax.options.config import Config
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core.contracts import Algorithm
+from dynopt_jax.core.results import checked_label
 from dynopt_jax.core.specs import build
 from dynopt_jax.engine.cell import SETTING_TYPES, Cell, Runs
 from dynopt_jax.engine.scope import scope
@@ -23,6 +23,7 @@ from dynopt_jax.engine.staging.fingerprint import digest_of
 from dynopt_jax.engine.staging.user_code import is_built_in
 from dynopt_jax.engine.tracing import Traced, Tracer
 from dynopt_jax.studies.folder.manifest import SETTINGS, Record
+from dynopt_jax.studies.folder.outline import Outline
 
 DEFAULT_RUNS = 30
 MAX_CELLS = 10_000
@@ -157,6 +158,7 @@ class Study:
 
     Attributes:
         related: cells that may share the study's folder, such as the parts of its file that were not picked.
+        outline: None unless it comes from a file.
     """
 
     cells: tuple[PlannedCell, ...]
@@ -164,6 +166,7 @@ class Study:
     related: tuple[PlannedCell, ...] = ()
     title: str | None = None
     published: tuple[dict[str, Any], ...] = ()
+    outline: Outline | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "runs", fields.check("runs", Runs, self.runs))
@@ -264,14 +267,6 @@ def _config(item: Any, kind: type[Config]) -> Any:
     if not isinstance(config, kind):
         raise TypeError(f"{what} must be a name or an instance of {kind.__name__}, got {config!r}")
     return config
-
-
-def checked_label(label: Any) -> str:
-    """A label is one line of text."""
-    text = str(label)
-    if not text.strip() or any(unicodedata.category(sign) in ("Cc", "Cs") for sign in text):
-        raise ValueError(f"a label must be one line of text, got {label!r}")
-    return text
 
 
 def require_few(cells: int) -> None:

@@ -170,7 +170,7 @@ def animate_landscape(
     path = Trajectories(*(part[row].reshape(count, period, *part.shape[2:]) for part in cell.trajectories))
     landscapes = _landscapes(problem, results.info, run, path, shown)
     axes = style.new_axes(figsize=(5.6, 4.8)) if ax is None else ax
-    scene = _Scene(axes, landscapes, cell.maximize)
+    scene = _Scene(axes, landscapes, bool(cell.maximize))
     scene.best.set(clip_on=not problem.bounded, in_layout=False)  # an optimum often lies on the edge
     steps = min(frames_per_environment, period)
     title = style.plain(f"{cell.algorithm} on {cell.problem}", 52)

@@ -20,6 +20,7 @@ from benchmarks_jax.problem import Problem
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.core.disk import MAX_FILE_BYTES, read_text
 from dynopt_jax.core.keys import Seed
+from dynopt_jax.core.results import checked_label
 from dynopt_jax.core.specs import Spec, build, parse
 from dynopt_jax.engine.cell import CurvePoints, Precision, Runs
 from dynopt_jax.studies import plan
@@ -235,12 +236,12 @@ def _labels(label: Any, places: Sequence[list[str]]) -> Sequence[str | None]:
     if any(isinstance(item, list | dict) for item in _axis(label)):
         raise ValueError(f"label must be text, or a list of texts, got {label!r}")
     if not isinstance(label, list):
-        return [plan.checked_label(f"{label}:{','.join(place)}" if place else label) for place in places]
+        return [checked_label(f"{label}:{','.join(place)}" if place else label) for place in places]
     if len(label) != len(places):
         raise ValueError(
             f"label lists {len(label)} for a grid of {len(places)}; give one for each point, or one text"
         )
-    return [plan.checked_label(item) for item in label]
+    return [checked_label(item) for item in label]
 
 
 def _axis(value: Any) -> list[Any]:

@@ -1,6 +1,8 @@
 """Reading a result folder. It needs no JAX, and imports nothing that the results name."""
 
+import functools
 import logging
+import operator
 import os
 from pathlib import Path
 
@@ -8,17 +10,24 @@ from dynopt_jax.core.results import Results
 from dynopt_jax.studies.folder.blocks import origin_of, readable_blocks
 from dynopt_jax.studies.folder.gathering import Gathered, runs_in
 from dynopt_jax.studies.folder.manifest import agreed_digests, name_of, read_manifest
+from dynopt_jax.studies.folder.outline import results_of
 
 _log = logging.getLogger(__name__)
 
 
-def load(folder: str | os.PathLike[str]) -> Results:
+def load(folder: str | os.PathLike[str], *more: str | os.PathLike[str]) -> Results:
     """Read the results that `dj.run(..., out=folder)` or `dynopt run --out` wrote.
 
     An unfinished study gives the runs that it has, logs a warning, and has `info["complete"]` false. A
     damaged block is named in a warning and left out. A warning also names the cells that mix two codes.
+
+    Args:
+        folder, more: several folders are joined, as by `+`.
     """
-    path = Path(folder).expanduser()
+    return functools.reduce(operator.add, (_load(Path(each).expanduser()) for each in (folder, *more)))
+
+
+def _load(path: Path) -> Results:
     manifest = read_manifest(path)
     records, gathered, mixed = manifest["cells"], {}, []
 
@@ -43,4 +52,4 @@ def load(folder: str | os.PathLike[str]) -> Results:
     wanted = sum(record["runs"] for record in records)
     if finished < wanted:
         _log.warning("%s has %d of its %d runs; run the study again to finish it", path, finished, wanted)
-    return Results(cells=cells, info=manifest | {"complete": finished == wanted})
+    return results_of(cells, manifest | {"complete": finished == wanted})

@@ -29,6 +29,24 @@ class _Cell(pydantic.BaseModel):
     trace: Trace = Trace()
 
 
+class _OutsideCell(pydantic.BaseModel):
+    algorithm: str
+    problem: str
+    changes: str
+    upkeep: str
+    maximize: bool
+    black_box: bool
+    problem_config: dict[str, Any]
+    runs: list[int]
+    metrics: dict[str, list[float | None]]
+
+    @pydantic.model_validator(mode="after")
+    def _one_value_per_run(self) -> "_OutsideCell":
+        if any(len(values) != len(self.runs) for values in self.metrics.values()):
+            raise ValueError("its lists differ in length")
+        return self
+
+
 class _Timing(pydantic.BaseModel):
     compile_seconds: float
     run_seconds: float
@@ -45,3 +63,5 @@ class Manifest(pydantic.BaseModel):
     device: str
     timing: _Timing
     cells: list[_Cell]
+    parts: dict[str, list[tuple[str, str]]] = {}
+    outside: list[_OutsideCell] = []

@@ -13,6 +13,7 @@ import numpy as np
 from dynopt_jax.core.disk import PARTIAL, replacing
 from dynopt_jax.core.results import Results
 from dynopt_jax.studies import machine as tools
+from dynopt_jax.studies.folder import outline
 from dynopt_jax.studies.folder.blocks import METRIC, Arrays, Origin, origin_of, readable_blocks, write_block
 from dynopt_jax.studies.folder.gathering import Gathered, measures_of, runs_in
 from dynopt_jax.studies.folder.identity import match_cells, vouch
@@ -31,6 +32,7 @@ from dynopt_jax.studies.folder.manifest import (
     trace_of,
 )
 from dynopt_jax.studies.folder.replay import stamp
+from dynopt_jax.studies.folder.requirements import write_requirements
 from dynopt_jax.studies.folder.tables import Measured, write_tables
 from dynopt_jax.studies.plan import Study
 
@@ -56,6 +58,7 @@ class Writer:
             "timing": {"compile_seconds": 0.0, "run_seconds": 0.0, "compilations": 0},
             "cells": self.records,
             "published": list(study.published),
+            **outline.entries(study.outline),
         }
 
     def missing(self, cell_id: str) -> np.ndarray:
@@ -73,7 +76,7 @@ class Writer:
         """What the study asked for, which may be less than a folder holds."""
         asked = {"complete": True, "runs": self.study.runs, "cells": self.records}
         cells = tuple(self.gathered[record["id"]].result(record) for record in self.records)
-        return Results(cells=cells, info=self.manifest | asked)
+        return outline.results_of(cells, self.manifest | asked | outline.entries(self.study.outline))
 
 
 class FolderWriter(Writer):
@@ -110,7 +113,9 @@ class FolderWriter(Writer):
         self.manifest["runs"] = max(record["runs"] for record in self.manifest["cells"])
         if earlier is not None:
             self._carry_over(earlier, machine)
+        self.manifest |= outline.folder_entries(study.outline, earlier or {}, self.manifest["cells"])
         self._save_manifest()
+        write_requirements(folder, self.manifest)
 
     def _take_stored(self, record: Record) -> dict[Origin, Path]:
         """Gather a cell's runs, and return the first block of each origin."""

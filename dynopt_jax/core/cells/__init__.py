@@ -1,0 +1,1 @@
+"""What `Results` does with its cells: choosing, joining, and taking in another program's runs."""
