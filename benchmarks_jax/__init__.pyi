@@ -3,6 +3,7 @@ from .analytic.g24 import G24 as G24
 from .analytic.static import Static as Static
 from .context import ContextualProblem as ContextualProblem
 from .function import FunctionProblem as FunctionProblem
+from .peaked import PeakedProblem as PeakedProblem
 from .peaks.dynportal import DynPORTAL as DynPORTAL
 from .peaks.free_peaks import FreePeaks as FreePeaks
 from .peaks.gdbg import GDBG as GDBG

@@ -10,6 +10,7 @@ from jax import Array
 
 from benchmarks_jax.options.config import PRESET, option
 from benchmarks_jax.options.fields import Count, Dimension, NonNegative, Size
+from benchmarks_jax.peaked import PeakedProblem
 from benchmarks_jax.peaks import dynportal_transforms as transforms
 from benchmarks_jax.peaks.cec_instances import require_room_for_rotations, settings
 from benchmarks_jax.peaks.dynportal_landscape import PER_COORDINATE, PER_PEAK, Landscape, Peaks
@@ -68,7 +69,7 @@ def _uncovered(key: Array, peaks: Peaks) -> Peaks:
     return peaks._replace(centres=drawn.centres, walkers=peaks.walkers.at[:, 0].set(drawn.heights))
 
 
-class DynPORTAL(Family):
+class DynPORTAL(Family, PeakedProblem):
     """DynPORTAL: maximize the highest of several peaks, each with its own form and chain of distortions.
 
     On [-50, 50]^D, a peak passes R (x - centre) through its chain to give z. It keeps one of two forms:
@@ -154,6 +155,12 @@ class DynPORTAL(Family):
 
     def evaluate_in(self, environment: Environment, x: Array) -> Evaluation:
         return unconstrained(environment.landscape.value(jnp.clip(x, -_LIMIT, _LIMIT)))
+
+    def peaks_in(self, environment: Environment) -> tuple[Array, Array]:
+        return environment.landscape.centres, environment.landscape.heights
+
+    def peak_of(self, environment: Environment, x: Array) -> Array:
+        return jnp.argmax(environment.landscape.peak_values(jnp.clip(x, -_LIMIT, _LIMIT)))
 
     def optimum_in(self, environment: Environment) -> Array:
         return jnp.max(environment.landscape.heights)

@@ -88,6 +88,10 @@ class Landscape(NamedTuple):
 
     def value(self, x: Array) -> Array:
         """At the point `x` (D,)."""
+        return jnp.max(self.peak_values(x))
+
+    def peak_values(self, x: Array) -> Array:
+        """Of each peak alone (peaks,)."""
         z = log_sinusoidal(jnp.sum(self.rotations * (x[None] - self.centres)[:, None], axis=2), *self.ripples)
         for link in self.links:
             z = link.apply(z)
@@ -95,4 +99,4 @@ class Landscape(NamedTuple):
         squares = jnp.where(self.separable, z**2, joint)
         logarithm = jnp.log(jnp.maximum(squares, jnp.finfo(z.dtype).tiny))
         terms = jnp.exp(by_sign(z, self.offsets) + by_sign(z, self.exponents) * logarithm)
-        return jnp.max(self.heights - jnp.sum(jnp.where(squares > 0, terms, 0), axis=1))
+        return self.heights - jnp.sum(jnp.where(squares > 0, terms, 0), axis=1)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from benchmarks_jax.options.fields import Dimension, NonNegative, Size
+from benchmarks_jax.peaked import PeakedProblem
 from benchmarks_jax.problem import Benchmark, Box, Changes, Evaluation, unconstrained
 from benchmarks_jax.shared.formulas import safe_sqrt
 from benchmarks_jax.shared.motion import cut, with_length
@@ -41,6 +42,10 @@ def _cells(count: int, dimension: int) -> np.ndarray:
     return np.stack(split(np.outer([-_LIMIT, _LIMIT], np.ones(dimension)), count, 0), axis=1)
 
 
+def _cell_of(x: Array, lowers: Array, uppers: Array) -> Array:
+    return jnp.argmax(jnp.all((lowers <= x[None]) & (x[None] <= uppers), axis=1))
+
+
 def _drop(shape: Array, height: Array, d: Array, dimension: int) -> Array:
     """h - s(d), up to a factor. Taking it directly keeps the precision that shape 6 would lose."""
     root, angle = safe_sqrt(d), jnp.pi * d * jnp.where(shape == 7, 1 / 50, 0.48)
@@ -70,7 +75,7 @@ def _step_heights(key: Array, heights: Array) -> Array:
     return jax.lax.while_loop(lambda progress: jnp.any(inward(progress[1]) != 0), push, start)[1]
 
 
-class FreePeaks(Benchmark):
+class FreePeaks(Benchmark, PeakedProblem):
     """Free Peaks (Li and others): maximize over [-50, 50]^D, where a point sees only the peak of its cell.
 
         f(x) = h (s(d) - s(d_max)) / (h - s(d_max)),    d_max = 200 sqrt(D)
@@ -134,13 +139,19 @@ class FreePeaks(Benchmark):
 
     def evaluate_in(self, environment: CellPeaks, x: Array) -> Evaluation:
         x, (lowers, uppers) = jnp.clip(x, -_LIMIT, _LIMIT), self._corners()
-        cell = jnp.argmax(jnp.all((lowers <= x[None]) & (x[None] <= uppers), axis=1))
+        cell = _cell_of(x, lowers, uppers)
         centre, height, shape, lower, upper = (rows[cell] for rows in (*environment[:3], lowers, uppers))
         room = jnp.where(x > centre, upper - centre, centre - lower)
         farthest = jnp.asarray(4 * _LIMIT * math.sqrt(self.dimension), float)
         nearness = jnp.prod(1 - jnp.abs(x - centre) / jnp.where(room > 0, room, 1))
         here, wall = (_drop(shape, height, d, self.dimension) for d in (farthest * (1 - nearness), farthest))
         return unconstrained(height * (1 - here / wall))
+
+    def peaks_in(self, environment: CellPeaks) -> tuple[Array, Array]:
+        return environment.centres, environment.heights
+
+    def peak_of(self, environment: CellPeaks, x: Array) -> Array:
+        return _cell_of(jnp.clip(x, -_LIMIT, _LIMIT), *self._corners())
 
     def optimum_in(self, environment: CellPeaks) -> Array:
         return jnp.max(environment.heights)

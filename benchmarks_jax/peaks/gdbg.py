@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from benchmarks_jax.options.fields import Dimension, Size
+from benchmarks_jax.peaked import PeakedProblem
 from benchmarks_jax.peaks.cec_instances import require_room_for_rotations
 from benchmarks_jax.problem import Box, Evaluation, unconstrained
 from benchmarks_jax.shared.family import Family
@@ -102,6 +103,10 @@ def _recurrent(noise: float, instance: Array, old: Peaks, t: Array) -> Peaks:
     return old._replace(centres=centres, sizes=_if_inside(sizes + noises[1:].reshape(count, 2), sizes))
 
 
+def _rotation_peaks(heights: Array, widths: Array, distances: Array) -> Array:
+    return heights / (1 + widths * distances)
+
+
 _CHANGES: dict[str, Callable[[Array, Peaks, Array], Peaks]] = {
     "small-step": functools.partial(_walk, _small_step),
     "large-step": functools.partial(_walk, _large_step),
@@ -112,7 +117,7 @@ _CHANGES: dict[str, Callable[[Array, Peaks, Array], Peaks]] = {
 }
 
 
-class GDBG(Family):
+class GDBG(Family, PeakedProblem):
     """GDBG (Li and Yang): rotation peaks or a composition of test functions, on [-5, 5]^D.
 
         rotation peaks, maximized:  max_i h_i / (1 + w_i sqrt(mean_j (x_j - c_ij)^2))
@@ -193,13 +198,23 @@ class GDBG(Family):
         (heights, widths), offsets = sizes.T, x[None] - centres
         distances = safe_sqrt(jnp.mean(offsets**2, axis=1))
         if rotations is None or scales is None:
-            return unconstrained(jnp.max(heights / (1 + widths * distances)))
+            return unconstrained(jnp.max(_rotation_peaks(heights, widths, distances)))
         exponents = -distances / math.sqrt(2)
         # By its row, since XLA may compute a number twice and round the two differently.
         nearest = jnp.arange(self.peaks) == jnp.argmax(exponents)
         weights = jnp.exp(exponents) * jnp.where(nearest, 1, -jnp.expm1(10 * jnp.max(exponents)))
         values = heights + scales * self._parts(rotations, offsets)
         return unconstrained(jnp.sum(weights * values) / jnp.sum(weights))
+
+    def peaks_in(self, environment: Environment) -> tuple[Array, Array]:
+        return environment.peaks.centres, environment.peaks.sizes[:, 0]
+
+    def peak_of(self, environment: Environment, x: Array) -> Array:
+        if not self.maximize:  # the nearest part has the largest weight
+            return super().peak_of(environment, x)
+        centres, sizes, _ = environment.peaks
+        distances = safe_sqrt(jnp.mean((x[None] - centres) ** 2, axis=1))
+        return jnp.argmax(_rotation_peaks(sizes[:, 0], sizes[:, 1], distances))
 
     def optimum_in(self, environment: Environment) -> Array:
         heights = environment.peaks.sizes[:, 0]

@@ -9,6 +9,7 @@ from jax import Array
 
 from benchmarks_jax.options.config import PRESET, option
 from benchmarks_jax.options.fields import Count, Dimension, NonNegative, Positive, Size
+from benchmarks_jax.peaked import PeakedProblem
 from benchmarks_jax.peaks.cec_instances import require_room_for_rotations, settings
 from benchmarks_jax.problem import Box, Changes, Evaluation, unconstrained
 from benchmarks_jax.shared import motion
@@ -44,7 +45,7 @@ def _rotate_in_all_planes(matrix: Array, angle: Array, ranks: Array) -> Array:
     return jax.lax.scan(rotate, matrix.T, planes[jnp.argsort(ranks)])[0].T
 
 
-class GMPB(Family):
+class GMPB(Family, PeakedProblem):
     """Generalized Moving Peaks: maximize the highest of several rotated, rippled, ill-conditioned cones.
 
         f(x) = max_k  height_k - sqrt(sum_j width_kj * T_k(y_kj)^2),    y_k = R_k (x - centre_k)
@@ -151,7 +152,7 @@ class GMPB(Family):
             first_rotations=old.first_rotations,
         )
 
-    def evaluate_in(self, environment: IrregularPeaks, x: Array) -> Evaluation:
+    def _peak_values(self, environment: IrregularPeaks, x: Array) -> Array:
         centres, heights, widths, _, taus, etas, rotations, _ = environment
         y = jnp.sum(rotations * (x[None] - centres)[:, None], axis=2)  # (peaks, D)
         tiny = jnp.finfo(y.dtype).tiny  # keeps values and gradients finite where y is 0
@@ -160,7 +161,16 @@ class GMPB(Family):
         b = jnp.where(y > 0, etas[:, 1:2], etas[:, 3:4])
         ripples = jnp.exp(2 * taus[:, None] * (jnp.sin(a * logarithm) + jnp.sin(b * logarithm)))
         squared = jnp.sum(widths * y**2 * ripples, axis=1)
-        return unconstrained(jnp.max(heights - jnp.sqrt(jnp.maximum(squared, tiny))))
+        return heights - jnp.sqrt(jnp.maximum(squared, tiny))
+
+    def evaluate_in(self, environment: IrregularPeaks, x: Array) -> Evaluation:
+        return unconstrained(jnp.max(self._peak_values(environment, x)))
+
+    def peaks_in(self, environment: IrregularPeaks) -> tuple[Array, Array]:
+        return environment.centres, environment.heights
+
+    def peak_of(self, environment: IrregularPeaks, x: Array) -> Array:
+        return jnp.argmax(self._peak_values(environment, x))
 
     def optimum_in(self, environment: IrregularPeaks) -> Array:
         return jnp.max(environment.heights)

@@ -10,6 +10,7 @@ from benchmarks_jax.options import notices
 from benchmarks_jax.options.bounds import within_rounding
 from benchmarks_jax.options.config import PRESET
 from benchmarks_jax.options.fields import Count, Dimension, NonNegative, Positive, Share, Size, is_traced
+from benchmarks_jax.peaked import PeakedProblem
 from benchmarks_jax.problem import Benchmark, Box, Evaluation, unconstrained
 from benchmarks_jax.shared import motion
 
@@ -48,7 +49,7 @@ class Peaks(NamedTuple):
     moves: Array  # (peaks, D), the last shift of each centre
 
 
-class MovingPeaks(Benchmark):
+class MovingPeaks(Benchmark, PeakedProblem):
     """Moving Peaks: maximize the highest of several peaks that move, grow and shrink.
 
     At distance d from its centre a peak is `height - width * d` (cone) or `height / (1 + width * d^2)`
@@ -167,12 +168,22 @@ class MovingPeaks(Benchmark):
             moves=jnp.where((target < self.lower) | (target > self.upper), -moves, moves),
         )
 
-    def evaluate_in(self, environment: Peaks, x: Array) -> Evaluation:
+    def _peak_values(self, environment: Peaks, x: Array) -> Array:
         centres, heights, widths, _ = environment
         squared = jnp.sum((x[None] - centres) ** 2, axis=1)
         cone = self.shape == "cone"
-        values = heights - widths * jnp.sqrt(squared) if cone else heights / (1 + widths * squared)
-        return unconstrained(self._above_base(jnp.max(values)))
+        return heights - widths * jnp.sqrt(squared) if cone else heights / (1 + widths * squared)
+
+    def evaluate_in(self, environment: Peaks, x: Array) -> Evaluation:
+        return unconstrained(self._above_base(jnp.max(self._peak_values(environment, x))))
+
+    def peaks_in(self, environment: Peaks) -> tuple[Array, Array]:
+        return environment.centres, environment.heights
+
+    def peak_of(self, environment: Peaks, x: Array) -> Array:
+        values = self._peak_values(environment, x)
+        peak = jnp.argmax(values)
+        return peak if isinstance(self.base, str) else jnp.where(jnp.max(values) > self.base, peak, -1)
 
     def optimum_in(self, environment: Peaks) -> Array:
         return self._above_base(jnp.max(environment.heights))
