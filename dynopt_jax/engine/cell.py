@@ -1,6 +1,7 @@
 """A cell: one algorithm on one problem, with all else that decides its numbers."""
 
 import dataclasses
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -27,6 +28,16 @@ def require_instances(algorithm: Any, problem: Any) -> None:
             raise TypeError(f"{name} must be a subclass of {kind.__name__}, got {given!r}")
 
 
+def checked_record(given: Any) -> tuple[str, ...]:
+    """One name or several, each once. Only a cell's trace shows which of them it has."""
+    if given is None:
+        return ()
+    names = [given] if isinstance(given, str | Mapping) or not isinstance(given, Iterable) else list(given)
+    if not all(isinstance(name, str) and name.strip() for name in names):
+        raise ValueError(f'record must be a name or a list of names, such as "peaks_found", got {given!r}')
+    return tuple(dict.fromkeys(map(str, names)))
+
+
 def stride_of(budget: Any, curve_points: int) -> Any:
     """Evaluations between two samples of the curve."""
     return -(-budget // max(curve_points, 1))
@@ -39,6 +50,8 @@ class Cell:
     Attributes:
         curve_points: the most samples that the error curve has.
         trajectories: keep every charged evaluation.
+        record: diagnostics and measures of peaks to keep as curves, as far as the cell has them. They have
+            no bearing on its other numbers, so they are no part of its identity.
     """
 
     algorithm: Algorithm
@@ -47,11 +60,13 @@ class Cell:
     precision: Precision = "float64"
     curve_points: int = 1000
     trajectories: bool = False
+    record: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         require_instances(self.algorithm, self.problem)
         for name, annotation in SETTING_TYPES.items():
             object.__setattr__(self, name, fields.check(name, annotation, getattr(self, name)))
+        object.__setattr__(self, "record", checked_record(self.record))
 
     @property
     def stride(self) -> int:
@@ -71,3 +86,5 @@ class Block(NamedTuple):
     curve: np.ndarray  # (runs, len(cell.curve_evaluations))
     interval_means: np.ndarray  # likewise
     trajectories: Trajectories | None
+    is_upkeep: np.ndarray | None = None  # (runs, budget), with the trajectories
+    recorded: dict[str, np.ndarray] | None = None  # each like `interval_means`

@@ -1,5 +1,6 @@
 """From a cell to its traced step, with all that can be checked before anything is compiled."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -11,6 +12,7 @@ import numpy as np
 
 from benchmarks_jax.context import ContextualProblem
 from benchmarks_jax.options.config import Config
+from benchmarks_jax.options.names import match
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core import keys
 from dynopt_jax.core.cache import OnceCache
@@ -21,7 +23,7 @@ from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.staging import conversions, entries, user_code
 from dynopt_jax.engine.staging.fingerprint import digest_of
 from dynopt_jax.engine.staging.stage import KnownFunction, TracedFunction, bytes_in
-from dynopt_jax.engine.step import algorithm_side, checks
+from dynopt_jax.engine.step import algorithm_side, checks, peaks
 from dynopt_jax.engine.step.algorithm_side import AlgorithmSide, Readout
 from dynopt_jax.engine.step.functions import Parameters, StaticFlags, StepFunctions
 from dynopt_jax.engine.step.problem_side import ProblemFlags, ProblemSide
@@ -96,6 +98,40 @@ def step_functions(
     return StepFunctions(algorithm, evaluating, static_flags, recording, tuple(algorithm.tell.result[1]))
 
 
+def _recordable(diagnostics: tuple[str, ...], problem: Problem) -> tuple[str, ...]:
+    return tuple(dict.fromkeys((*diagnostics, *peaks.measures_of(problem))))
+
+
+def _with_record(functions: StepFunctions, cell: Cell, once: Callable[..., Any]) -> StepFunctions:
+    """The step that also records the cell's names, as far as it has them. A study refuses the unknown."""
+    known, wanted = _recordable(functions.diagnostics, cell.problem), set()
+    for name in cell.record:
+        with contextlib.suppress(ValueError):
+            wanted.add(match(name, known, "name"))
+    diagnostics = tuple(name for name in functions.diagnostics if name in wanted)
+    measures = tuple(sorted(wanted.difference(diagnostics)))
+    environment, space, *_ = functions.problem.begin.result
+    width, locate = functions.algorithm.width, None
+    if measures:
+        points = jax.ShapeDtypeStruct(
+            (1 if functions.flags.slot_by_slot else width, space.dimension), space.lower.dtype
+        )
+        purpose = "peaks", points.shape, functions.flags.has_context
+        locate = once(
+            cell.problem,
+            cell.precision,
+            purpose,
+            functools.partial(TracedFunction, peaks.locate),
+            environment,
+            points,
+        )
+    samples = -(-width // cell.stride) if diagnostics else 0
+    recording = functions.recording._replace(
+        peak_measures=measures, diagnostics=diagnostics, samples_per_step=samples
+    )
+    return dataclasses.replace(functions, recording=recording, locate=locate)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Traced:
     """A cell as the engine runs it.
@@ -124,13 +160,13 @@ class Traced:
 
     @property
     def calls_python(self) -> bool:
-        return any(trace.calls_python for trace in self.traces)
+        return any(trace.calls_python for trace in (*self.traces, *self.functions.observers))
 
     @property
     def needs_host(self) -> bool:
         """Whether a step does something that no CUDA graph can hold."""
-        stepping = *self.functions.algorithm[1:], *self.functions.problem[1:]
-        return self.opaque or any(trace.calls_solver for trace in stepping)
+        stepping = *self.functions.algorithm[1:], *self.functions.problem[1:], *self.functions.observers
+        return self.opaque or any(trace.calls_solver or trace.fingerprint.opaque for trace in stepping)
 
     @property
     def digest(self) -> str:
@@ -139,13 +175,28 @@ class Traced:
         return digest_of(programs, self.functions.flags.in_digest, self.functions.diagnostics)
 
     @property
+    def peaks_digest(self) -> str:
+        """Of the code that states the peaks; empty unless their measures are recorded."""
+        return self.functions.locate.fingerprint.digest if self.functions.locate else ""
+
+    @property
+    def recordable(self) -> tuple[str, ...]:
+        return _recordable(self.functions.diagnostics, self.cell.problem)
+
+    @property
+    def recorded(self) -> tuple[str, ...]:
+        """The names in the cell's `record` that it has, as it spells them."""
+        return *self.functions.recording.diagnostics, *self.functions.recording.peak_measures
+
+    @property
     def bytes_per_run(self) -> int:
         environment, space, *_ = self.functions.problem.begin.result
         recording, width = self.functions.recording, self.functions.algorithm.width
         if self.cell.trajectories:  # the host holds them whole until the block ends
             recording = recording._replace(trajectory=self.cell.problem.budget)
         kept = recording.numbers(space.dimension, space.constraints, width) * space.lower.dtype.itemsize
-        return 2 * kept + bytes_needed((environment, self.functions.algorithm.start.result), self.traces)
+        traces = *self.traces, *self.functions.observers
+        return 2 * kept + bytes_needed((environment, self.functions.algorithm.start.result), traces)
 
     @functools.cached_property
     def work(self) -> float:
@@ -213,6 +264,8 @@ class Tracer:
 
         larger = functools.cache(grown) if algorithms[1:] else None
         functions = step_functions(searching, evaluating, problem, flags, recording)
+        if cell.record:
+            functions = _with_record(functions, cell, once)
         if larger and not user_code.is_built_in(algorithm):
             if "pool_full" not in functions.diagnostics:
                 raise ValueError(f"{algorithm.name}: diagnostics must report pool_full, for the pool to grow")

@@ -1,5 +1,6 @@
 """A study: labelled cells and a number of runs, checked as a whole before anything is computed."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -13,14 +14,16 @@ import numpy as np
 
 from benchmarks_jax.options import fields
 from benchmarks_jax.options.config import Config
+from benchmarks_jax.options.names import match
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.core.results import checked_label
 from dynopt_jax.core.specs import build
-from dynopt_jax.engine.cell import SETTING_TYPES, Cell, Runs
+from dynopt_jax.engine.cell import SETTING_TYPES, Cell, Runs, checked_record
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.staging.fingerprint import digest_of
 from dynopt_jax.engine.staging.user_code import is_built_in
+from dynopt_jax.engine.step import peaks
 from dynopt_jax.engine.tracing import Traced, Tracer
 from dynopt_jax.studies.folder.manifest import SETTINGS, Record
 from dynopt_jax.studies.folder.outline import Outline
@@ -178,24 +181,43 @@ class Study:
 
     def check(self) -> None:
         """Raise a one-line error if a cell cannot run or the results cannot be held. Nothing compiles."""
-        size = self.runs * sum(_bytes_per_run(planned.cell) for planned in self.cells)
+        self._require_room([0] * len(self.cells))  # before the traces, which take longer
+        if any(recorded := [len(planned.traced.recorded) for planned in self.cells]):
+            self._require_room(recorded)
+        for name in dict.fromkeys(name for planned in self.cells for name in planned.cell.record):
+            self._require_recordable(name)
+
+    def _require_room(self, recorded: list[int]) -> None:
+        size = self.runs * sum(map(_bytes_per_run, (planned.cell for planned in self.cells), recorded))
         if size > MAX_RESULT_BYTES:
-            raise _too_large(size, len(self.cells), self.runs, self.cells[0].cell)
-        for planned in self.cells:
-            planned.traced  # noqa: B018
+            raise _too_large(size, len(self.cells), self.runs, self.cells[0].cell, max(recorded))
+
+    def _require_recordable(self, name: str) -> None:
+        """A study file's name may be one that only the parts have that were not picked."""
+        known: dict[str, None] = {}
+        for planned in (*self.cells, *self.related):
+            if not known.keys() >= set(own := planned.traced.recordable):
+                known |= dict.fromkeys(own)
+                with contextlib.suppress(ValueError):
+                    match(name, own, "name")
+                    return
+        if (meant := match(name, [*known, *peaks.MEASURES], "name to record")) not in known:
+            needed = "its peaks" if meant == peaks.FOUND else "its peaks and its optimum"
+            raise ValueError(f"cannot record {meant}: no problem of the study states {needed}")
 
 
-def _bytes_per_run(cell: Cell) -> int:
-    numbers = min(cell.curve_points, cell.problem.budget) + _MEASURES
+def _bytes_per_run(cell: Cell, recorded: int = 0) -> int:
+    numbers = (1 + recorded) * min(cell.curve_points, cell.problem.budget) + _MEASURES
     if cell.trajectories:
         with scope(cell.precision):
             numbers += cell.problem.budget * (np.size(cell.problem.box[0]) + 1)
     return numbers * (8 if cell.precision == "float64" else 4)
 
 
-def _too_large(size: float, cells: int, runs: int, example: Cell) -> ValueError:
+def _too_large(size: float, cells: int, runs: int, example: Cell, recorded: int = 0) -> ValueError:
     advice = "fewer runs or cells"
     points = MAX_RESULT_BYTES // (runs * cells * np.dtype(example.precision).itemsize) - _MEASURES
+    points //= 1 + recorded
     if example.trajectories:
         advice += ", or no trajectories"
     elif points >= 0:
@@ -232,12 +254,16 @@ def require_fit(cell_grids: Sequence[CellGrid], runs: int, **settings: Any) -> N
 def checked_settings(**given: Any) -> dict[str, Any]:
     """`runs` and the other settings, each in its type and within its limits."""
     types = {"runs": Runs, **SETTING_TYPES}
-    return {name: fields.check(name, types.get(name, Any), value) for name, value in given.items()}
+    return {
+        name: checked_record(value) if name == "record" else fields.check(name, types.get(name, Any), value)
+        for name, value in given.items()
+    }
 
 
 def study_of(algorithms: Any, problems: Any, *, runs: int = DEFAULT_RUNS, **settings: Any) -> Study:
     """Every algorithm on every problem, each given as to `labelled`."""
-    runs = checked_settings(runs=runs, **settings)["runs"]
+    settings = checked_settings(runs=runs, **settings)
+    runs = settings.pop("runs")
     cell_grid = CellGrid(labelled(algorithms, Algorithm), labelled(problems, Problem))
     require_fit([cell_grid], runs, **settings)
     return Study(cells=cross([cell_grid], **settings), runs=runs)

@@ -1,10 +1,9 @@
 """`dj.run`: plan a study, open its folder, compute the missing runs here or on a cluster, and keep them."""
 
 import contextlib
-import importlib.util
 import logging
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +21,7 @@ from dynopt_jax.studies.folder.blocks import arrays_of
 from dynopt_jax.studies.folder.writer import Writer, writing
 from dynopt_jax.studies.machine import describe_machine
 from dynopt_jax.studies.plan import DEFAULT_RUNS, PlannedCell, Study, study_of
+from dynopt_jax.studies.progress import QUIET_SECONDS, Progress, showing
 
 _log = logging.getLogger(__name__)
 
@@ -35,6 +35,7 @@ def run(
     precision: Precision = "float64",
     curve_points: int = 1000,
     trajectories: bool = False,
+    record: str | Iterable[str] = (),
     out: str | os.PathLike[str] | None = None,
     progress: bool = True,
     scheduler: str | None = None,
@@ -48,8 +49,12 @@ def run(
         runs: per cell. Run `i` of a seed meets the same landscape with every algorithm.
         curve_points: the most samples that a run's error curve has.
         trajectories: keep every charged evaluation.
+        record: names to keep as a column and as a curve, in the cells that have them: any diagnostic of an
+            algorithm, such as `"agents"`, and on a problem with peaks `"peaks_found"` and
+            `"missed_peak_error"`. Runs that `out` has without them are computed again.
         out: a folder that keeps each block of runs as it finishes. Runs that it has are not computed again.
-        progress: show a bar, if there is a terminal or a notebook with ipywidgets to show it.
+        progress: show a bar, if there is a terminal or a notebook with ipywidgets to show it. Otherwise
+            a study that takes over 30 seconds writes a line to stderr for each finished cell.
         scheduler: the address of a Dask scheduler whose workers do the computing.
         cache: keep compiled programs on disk for later processes, as the command line does. By
             default that is done only after `use_cache()`.
@@ -62,7 +67,7 @@ def run(
     array([200, 200, 200])
     """
     settings = {"precision": precision, "curve_points": curve_points, "trajectories": trajectories}
-    study = study_of(algorithm, problem, runs=runs, seed=seed, **settings)
+    study = study_of(algorithm, problem, runs=runs, seed=seed, record=record, **settings)
     return run_study(study, out=out, progress=progress, scheduler=scheduler, cache=cache)
 
 
@@ -73,8 +78,13 @@ def run_study(
     progress: bool = True,
     scheduler: str | None = None,
     cache: bool | None = None,
+    quiet_seconds: float = QUIET_SECONDS,
 ) -> Results:
-    """Check the study, compute its missing runs, and return all that it asks for."""
+    """Check the study, compute its missing runs, and return all that it asks for.
+
+    Args:
+        quiet_seconds: a study that ends sooner writes no lines of progress.
+    """
     if out == "":
         raise ValueError("out must name a folder")
     folder = None if out is None else Path(out).expanduser()
@@ -85,56 +95,34 @@ def run_study(
         cluster = None if scheduler is None else stack.enter_context(connect(scheduler))
         machine = cluster.describe_machine() if cluster else describe_machine()
         writer = stack.enter_context(writing(study, machine, folder, here=cluster is None))
-        cells = {planned.id: planned for planned in writer.study.cells}.values()
-        missing = {planned: runs for planned in cells if len(runs := writer.missing(planned.id))}
-        total = study.runs * len(cells)
-        if finished := total - sum(map(len, missing.values())):
-            _log.info("%s already has %d of the %d runs", folder, finished, total)
-        advance = stack.enter_context(_progress_bar(total, finished, wanted=progress))
-        (cluster.compute if cluster else _compute)(missing, writer, advance)
+        jobs, total = writer.jobs(), study.runs * len(writer.gathered)
+        missing = sum(len(writer.missing(cell_id)) for cell_id in writer.gathered)
+        if missing < total:
+            _log.info("%s already has %d of the %d runs", folder, total - missing, total)
+        if again := sum(map(len, jobs.values())) - missing:
+            _log.info("%d stored runs are computed again, to record more of them", again)
+        finished = max(total - missing - again, 0)
+        shown = stack.enter_context(showing(jobs, finished, wanted=progress, quiet_seconds=quiet_seconds))
+        (cluster.compute if cluster else _compute)(jobs, writer, shown)
     results = writer.results()
     _warn_of_full_pools(results)
     return results
 
 
-def _compute(
-    missing: dict[PlannedCell, np.ndarray], writer: Writer, advance: Callable[[float], None]
-) -> None:
-    ids, stopwatch = {id(planned.cell): planned.id for planned in missing}, Stopwatch()
+def _compute(jobs: dict[PlannedCell, np.ndarray], writer: Writer, progress: Progress) -> None:
+    ids, stopwatch = {id(planned.cell): planned.id for planned in jobs}, Stopwatch()
 
     def keep(cell: Cell, block: Block) -> None:
         writer.add(arrays_of(block, cell, ids[id(cell)]))
         writer.add_timing(**stopwatch.lap()._asdict())
+        progress.keep(ids[id(cell)], len(block.runs))
 
     execute(
-        [(planned.traced, runs) for planned, runs in missing.items()], keep, stopwatch, on_progress=advance
+        [(planned.traced, runs) for planned, runs in jobs.items()],
+        keep,
+        stopwatch,
+        on_progress=progress.advance,
     )
-
-
-@contextlib.contextmanager
-def _progress_bar(total: int, finished: int, *, wanted: bool) -> Iterator[Callable[[float], None]]:
-    """A function that takes the runs' worth of work just done. Only a terminal or a notebook shows a bar."""
-    if not wanted or finished == total:
-        yield lambda runs: None
-        return
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    if not (importlib.util.find_spec("ipywidgets") if console.is_jupyter else console.is_terminal):
-        yield lambda runs: None
-        return
-    from rich import progress
-
-    columns = (
-        progress.SpinnerColumn(),
-        progress.BarColumn(),
-        progress.TextColumn("{task.completed:,.0f} of {task.total:,} runs"),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-    )
-    with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=total, completed=finished)
-        yield lambda runs: bar.advance(task, runs)
 
 
 def _warn_of_full_pools(results: Results) -> None:

@@ -21,6 +21,8 @@ import pytest
 import dynopt_jax as dj
 from dynopt_jax.studies.cluster import client as cluster_module
 from dynopt_jax.studies.folder.writer import FolderWriter
+from dynopt_jax.studies.plan import study_of
+from dynopt_jax.studies.run import run_study
 from tests.helpers import Probe, block_size, problem_of
 from tests.studies.small import PROBLEM, shared_cache
 
@@ -103,6 +105,23 @@ def test_a_killed_worker_changes_nothing(small, cluster, runs, tmp_path, monkeyp
     assert cluster.workers[0].returncode
     assert (tmp_path / "there/runs.csv").read_text() == (tmp_path / "here/runs.csv").read_text()
     np.testing.assert_array_equal(there.cells[1].curve, here.cells[1].curve)
+
+
+def test_workers_record_more_of_stored_runs_and_each_cell_gets_a_line(cluster, tmp_path, capsys):
+    def run(record, runs, **options):
+        problem = "mpb:dimension=1,period=8,environments=2"
+        study = study_of(Probe(), problem, runs=runs, curve_points=2, record=record)
+        return run_study(study, out=tmp_path, scheduler=cluster.address, **options).cells[0]
+
+    before = run([], 2)
+    after = run("missed_peak_error", 3, quiet_seconds=0)
+    np.testing.assert_array_equal(after.curve[:2], before.curve)
+    np.testing.assert_allclose(
+        after.recorded["missed_peak_error"].mean(axis=1), after.metrics["missed_peak_error"]
+    )
+    assert re.search(
+        r"Computing 3 runs of 1 cell\n(.*\n)*Finished .*: 1 of 1 cell, 100%", capsys.readouterr().err
+    )
 
 
 def test_a_lambda_reaches_the_workers_and_one_with_an_old_module_is_named(cluster, monkeypatch):

@@ -132,8 +132,9 @@ def _compute(
 
     def report(traced: Traced, own: np.ndarray, measured: Run) -> None:
         rows, cell = jax.tree.map(lambda leaf: leaf[own], measured), traced.cell
-        block = summarize(cell, traced.functions.flags, numbers[own], rows)
-        on_block(cell, block._replace(trajectories=collector.pop(own)) if cell.trajectories else block)
+        block = summarize(cell, traced.functions, numbers[own], rows)
+        trajectories, is_upkeep = collector.pop(own) if cell.trajectories else (None, None)
+        on_block(cell, block._replace(trajectories=trajectories, is_upkeep=is_upkeep))
 
     for runs in stretches(program, lanes, snapshots):
         watched = runs.totals.charged, runs.step_counts.diagnostics.get("pool_full"), runs.records.trajectory

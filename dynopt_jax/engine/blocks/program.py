@@ -79,13 +79,14 @@ class ProgramKey(NamedTuple):
     def trace(self, inputs: Inputs) -> tuple[Any, Any]:
         """The traced functions that start a block, and that advance it."""
         functions, backend = self.functions, self.backend
-        for function in (*functions.algorithm, *functions.problem):
+        for function in (*functions.algorithm, *functions.problem, *functions.observers):
             function.traced  # noqa: B018 - one that was put off must not be made within another trace
         if self.runs:
             edit = functools.partial(callbacks.for_first_runs, runs=self.runs)
             sides: Any = {"algorithm": functions.algorithm, "problem": functions.problem}
             edited = {name: side._make(s.edited(edit) for s in side) for name, side in sides.items()}
-            functions = dataclasses.replace(functions, **edited)
+            locate = functions.locate and functions.locate.edited(edit)
+            functions = dataclasses.replace(functions, **edited, locate=locate)
         sharding = self.device and jax.sharding.make_single_device_sharding(self.device)
 
         def placed(*trees: Any) -> Any:
@@ -127,7 +128,8 @@ def _entry_for(key: ProgramKey, traced: Traced, inputs: Inputs) -> Entry | None:
         for name in ("algorithm", "problem")
     }
     described = key._replace(
-        functions=dataclasses.replace(functions, **sides), device=executables.compiler(key.device)
+        functions=dataclasses.replace(functions, **sides, locate=traced.peaks_digest),
+        device=executables.compiler(key.device),
     )
     leaves, tree = jax.tree.flatten(inputs)
     shapes = [(leaf.dtype.name, leaf.shape) for leaf in leaves]

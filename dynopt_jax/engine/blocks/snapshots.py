@@ -13,10 +13,9 @@ import jax
 import numpy as np
 
 from dynopt_jax.core import keys
-from dynopt_jax.core.results import Trajectories
 from dynopt_jax.engine.blocks.program import Program
 from dynopt_jax.engine.step.functions import Run
-from dynopt_jax.engine.step.trajectories import Collector
+from dynopt_jax.engine.step.trajectories import Collected, Collector
 
 # A snapshot takes as long as some tens of steps. The gaps grow, so a long run takes few of them.
 _LEAST_GAP = 1024
@@ -27,7 +26,7 @@ class Carried(NamedTuple):
     """What a run takes into the next pool."""
 
     run: Run  # in NumPy, with keys as their data, and without the window of its trajectory
-    trajectory: Trajectories | None  # it holds at least the `charged` evaluations
+    trajectory: Collected | None  # it holds at least the `charged` evaluations
 
     @property
     def charged(self) -> int:

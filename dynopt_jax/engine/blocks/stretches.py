@@ -47,7 +47,7 @@ def stretches(
         runs.totals.charged.block_until_ready()
         runs = snapshots.restore(runs)
     # In lanes, our own steps factorize one matrix at a time.
-    batched = () if key.backend.built_in else (*algorithm[1:], *problem[1:])
+    batched = () if key.backend.built_in else (*algorithm[1:], *problem[1:], *key.functions.observers)
     params, taken = inputs.params, 0
     for number in itertools.count():
         steps = int(min(max(1, wanted), longest, snapshots.due - taken))

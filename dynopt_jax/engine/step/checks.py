@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from benchmarks_jax.options.bounds import check_bounds
@@ -18,6 +19,7 @@ _MEASURES = ("offline_", "best_error_", "best_value_before", "free_evaluations",
 _LATER_MEASURES = (
     *("online_error", "online_performance", "recommended_error", "recommended_performance"),
     *("violation_share", "absolute_recovery_rate", "constraint_queries", "context_readings"),
+    *("peaks_found", "missed_peak_error"),
 )
 _log = logging.getLogger(__name__)
 
@@ -55,6 +57,31 @@ def context(problem: Any, environment: Any, shape: tuple[int, ...] | None) -> Ar
         got = type(result).__name__ if found is None else f"shape {found.shape}"
         raise ValueError(f"{problem.name}: its context must be real, with shape {shape or '(K,)'}, got {got}")
     return found
+
+
+def peaks(problem: Any, environment: Any, dimension: int) -> tuple[Array, Array]:
+    """The centres (P, D) and the heights (P,) of a `PeakedProblem`."""
+    result = problem.peaks_in(environment)
+    try:
+        centres, heights = (jnp.asarray(part, float) for part in result)
+    except (TypeError, ValueError):
+        got = type(result).__name__
+    else:
+        if heights.ndim == 1 and heights.size and centres.shape == (len(heights), dimension):
+            return centres, heights
+        got = f"shapes {centres.shape} and {heights.shape}"
+    raise ValueError(
+        f"{problem.name}: peaks_in must give centres (P, {dimension}) and heights (P,), got {got}"
+    )
+
+
+def peak_number(problem: Any, environment: Any, x: Array) -> Array:
+    result = problem.peak_of(environment, x)
+    number = jnp.asarray(result) if isinstance(result, Array | int | np.integer) else None
+    if number is None or number.shape or not jnp.issubdtype(number.dtype, jnp.integer):
+        got = type(result).__name__ if number is None else f"{number.dtype}{list(number.shape)}"
+        raise TypeError(f"{problem.name}: peak_of must give one integer, got {got}")
+    return number
 
 
 def require_batch(algorithm: Algorithm, asked: Any, dimension: int) -> None:

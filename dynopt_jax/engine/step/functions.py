@@ -9,9 +9,17 @@ from jax import Array
 
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Batch, Feedback
+from dynopt_jax.engine.step import peaks
 from dynopt_jax.engine.step.algorithm_side import AlgorithmSide, AlgorithmState, AskExtras, beginning_at
 from dynopt_jax.engine.step.problem_side import Environment, Noise, ProblemSide, Values
-from dynopt_jax.engine.step.records import Evaluated, Recording, Records, record
+from dynopt_jax.engine.step.records import (
+    DiagnosticRecords,
+    Evaluated,
+    Recording,
+    Records,
+    record,
+    record_diagnostics,
+)
 from dynopt_jax.engine.step.totals import Clock, SlotCounts, Totals
 
 
@@ -90,19 +98,26 @@ class StepFunctions:
     flags: StaticFlags
     recording: Recording
     diagnostics: tuple[str, ...]
+    locate: Any = None  # `peaks.locate`, traced, if measures of peaks are recorded
+
+    @property
+    def observers(self) -> tuple[Any, ...]:
+        """The traces that only serve the records. They are no part of a cell's identity."""
+        return (self.locate,) if self.locate else ()
 
     def start(self, params: Parameters, key: Array) -> Run:
         landscape_key, algorithm_key = jax.random.split(key)
         environment, space, least_penalty, noise, warm_up = self.problem.begin(params.problem, landscape_key)
         if warm_up is not None:
             warm_up = jnp.round(warm_up * params.clock.budget).astype(jnp.int32)
+        peak_count = self.locate.result.finds.shape[1] if self.locate else 0
         return Run(
             RunConstants(space.x0, noise, warm_up),
             environment,
             self.algorithm.start(params.algorithm, algorithm_key, space),
             StepCounts(jnp.int32(0), jnp.int32(0), {name: jnp.zeros((), float) for name in self.diagnostics}),
             Totals.empty(least_penalty),
-            Records.empty(self.recording, space.dimension, space.constraints),
+            Records.empty(self.recording, space.dimension, space.constraints, peak_count),
         )
 
     def ask(
@@ -149,7 +164,16 @@ class StepFunctions:
             environment.reference, clock.end(totals), scores, pending, free, queries
         )
         slots = Evaluated(batch.points, true.value, true.constraints, scores)
-        records = record(records, self.recording, clock.stride, before.charged, counts, slots)
+        records = record(records, self.recording, clock.stride, before.charged, counts, slots, upkeep)
+        if records.peaks is not None:
+            # XLA would share work with the evaluation of the same points, which could then round otherwise.
+            located = self.locate(
+                params.problem, environment, jnp.where(counts.served[:, None], batch.points, 0)
+            )
+            kept = peaks.record(
+                records.peaks, self.recording, clock.stride, environment.reference, before, counts, located
+            )
+            records = records._replace(peaks=kept)
 
         if constants.noise is not None:
             places = before.charged + before.free + before.queries + jnp.cumsum(pending, dtype=jnp.int32)
@@ -220,10 +244,11 @@ class StepFunctions:
         state: AlgorithmState,
         step_counts: StepCounts,
         totals: Totals,
+        curves: DiagnosticRecords | None,
         before: Array,
         batch: Batch,
         partial: PartialFeedback,
-    ) -> tuple[AlgorithmState, StepCounts, Totals]:
+    ) -> tuple[AlgorithmState, StepCounts, Totals, DiagnosticRecords | None]:
         """Finish a step that began with `before` charged evaluations."""
         (value, constraints, gradient), served = partial.values, batch._replace(active=partial.evaluated)
         feedback = Feedback.of(
@@ -239,4 +264,8 @@ class StepFunctions:
                 for name, total in step_counts.diagnostics.items()
             },
         )
-        return state, step_counts, totals.close_generation(params.clock, counted)
+        if curves is not None and self.recording.curve_points:
+            curves = record_diagnostics(
+                curves, self.recording, params.clock.stride, before, totals.charged, readings
+            )
+        return state, step_counts, totals.close_generation(params.clock, counted), curves

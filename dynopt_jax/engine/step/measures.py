@@ -13,7 +13,7 @@ import numpy as np
 from dynopt_jax.core import scoring
 from dynopt_jax.engine.cell import Block, Cell
 from dynopt_jax.engine.staging import user_code
-from dynopt_jax.engine.step.functions import Run, StaticFlags
+from dynopt_jax.engine.step.functions import Run, StaticFlags, StepFunctions
 from dynopt_jax.engine.step.records import Column
 from dynopt_jax.engine.step.totals import Average, Totals
 
@@ -28,16 +28,24 @@ def _penalty(xp: ModuleType, run: Run) -> Any:
     return xp.where(xp.isfinite(largest), xp.maximum(largest, run.totals.least_penalty), xp.nan)
 
 
-def _mean(xp: ModuleType, flags: StaticFlags, total: Any, missing: Any, terms: Any, penalty: Any) -> Any:
+def _error_sign(flags: StaticFlags) -> int:
+    return 1 if flags.has_optimum else _sign(flags)
+
+
+def _diagnostic_sign(flags: StaticFlags, name: str) -> int:
+    return _sign(flags) if name.endswith("_value") else 1
+
+
+def _mean(xp: ModuleType, sign: int, total: Any, missing: Any, terms: Any, penalty: Any) -> Any:
     total = total + xp.where(missing > 0, missing * penalty, 0)
-    return (1 if flags.has_optimum else _sign(flags)) * total / xp.where(terms > 0, terms, xp.nan)
+    return sign * total / xp.where(terms > 0, terms, xp.nan)
 
 
 def metrics(xp: ModuleType, flags: StaticFlags, run: Run) -> dict[str, Any]:
-    totals, known = run.totals, flags.has_optimum
+    totals, known, error_sign = run.totals, flags.has_optimum, _error_sign(flags)
 
-    def mean(average: Average) -> Any:
-        return _mean(xp, flags, average.total, average.missing, average.terms, _penalty(xp, run))
+    def mean(average: Average, sign: int = error_sign) -> Any:
+        return _mean(xp, sign, average.total, average.missing, average.terms, _penalty(xp, run))
 
     kind, best = ("error", "best_error") if known else ("performance", "best_value")
     offline, (online, recommended, violations, *_) = f"offline_{kind}", totals.online
@@ -62,21 +70,41 @@ def metrics(xp: ModuleType, flags: StaticFlags, run: Run) -> dict[str, Any]:
     if flags.counts_penalized:
         found["penalized_evaluations"] = xp.asarray(totals.offline.missing, int)
     for name, total in run.step_counts.diagnostics.items():
-        found[name] = (_sign(flags) if name.endswith("_value") else 1) * total / run.step_counts.generations
+        found[name] = _diagnostic_sign(flags, name) * total / run.step_counts.generations
+    if run.records.peaks is not None:
+        found |= {name: mean(measure.average, 1) for name, measure in run.records.peaks.measures.items()}
     return found
 
 
 def curve(xp: ModuleType, flags: StaticFlags, run: Run, samples: int) -> Any:
     errors = run.records.curve[..., :samples, Column.SAMPLE]
     errors = xp.where(xp.isinf(errors), _penalty(xp, run)[..., None], errors)
-    return (1 if flags.has_optimum else _sign(flags)) * errors
+    return _error_sign(flags) * errors
 
 
-def _interval_means(flags: StaticFlags, runs: Run, samples: int) -> np.ndarray:
-    sums = runs.records.curve[:, :samples].copy()
-    sums[:, -1:] += runs.records.interval[:, None]  # the evaluations after the last sample
+def _interval_sums(kept: Any, samples: int) -> np.ndarray:
+    sums = kept.curve[:, :samples].copy()
+    sums[:, -1:] += kept.interval[:, None]  # the evaluations after the last sample
+    return sums
+
+
+def _interval_means(sign: int, runs: Run, kept: Any, samples: int) -> np.ndarray:
+    sums = _interval_sums(kept, samples)
     total, missing, terms = (sums[..., column] for column in (Column.TOTAL, Column.MISSING, Column.TERMS))
-    return _mean(np, flags, total, missing, terms, _penalty(np, runs)[:, None])
+    return _mean(np, sign, total, missing, terms, _penalty(np, runs)[:, None])
+
+
+def _recorded(cell: Cell, functions: StepFunctions, runs: Run) -> dict[str, np.ndarray]:
+    curves, ends = {}, cell.curve_evaluations
+    if runs.records.diagnostics is not None:
+        sums = _interval_sums(runs.records.diagnostics, len(ends))
+        lengths = np.diff([0, *ends[:-1], cell.problem.budget])[: len(ends)].astype(sums.dtype)
+        for column, name in enumerate(functions.recording.diagnostics):
+            curves[name] = _diagnostic_sign(functions.flags, name) * sums[..., column] / lengths
+    if runs.records.peaks is not None:
+        for name, measure in runs.records.peaks.measures.items():
+            curves[name] = _interval_means(1, runs, measure, len(ends))
+    return curves
 
 
 # A cell comes in many blocks, from several threads. Each study makes its own cells, and an entry ends with
@@ -106,8 +134,9 @@ def _overflowed(cell: Cell, totals: Totals, found: dict[str, np.ndarray]) -> boo
 
 
 @np.errstate(over="ignore", invalid="ignore")  # an overflow gets a message that says where it was
-def summarize(cell: Cell, flags: StaticFlags, numbers: np.ndarray, runs: Run) -> Block:
+def summarize(cell: Cell, functions: StepFunctions, numbers: np.ndarray, runs: Run) -> Block:
     """The runs with these `numbers`, from NumPy arrays with one row per run; without trajectories."""
+    flags = functions.flags
     if flags.has_optimum and np.max(runs.totals.overshoot) > 0:
         _warn_once(cell, "a feasible point beats the stated optimum; its error counts as 0")
     samples = len(cell.curve_evaluations)
@@ -118,4 +147,5 @@ def summarize(cell: Cell, flags: StaticFlags, numbers: np.ndarray, runs: Run) ->
             cell,
             f"values overflow {cell.precision}, so measures that include them are wrong or NaN; {advice}",
         )
-    return Block(numbers, found, sampled, _interval_means(flags, runs, samples), None)
+    means = _interval_means(_error_sign(flags), runs, runs.records, samples)
+    return Block(numbers, found, sampled, means, None, recorded=_recorded(cell, functions, runs))

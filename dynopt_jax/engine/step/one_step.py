@@ -33,10 +33,17 @@ def step(functions: StepFunctions, params: Parameters, runs: Run, batching: Batc
     state, batch, extras = each(functions.ask, runs.constants, runs.algorithm_state, runs.totals, context)
     evaluate = _slot_by_slot if functions.flags.slot_by_slot else _whole_batch
     environment, totals, records, partial = evaluate(functions, params, runs, batch, extras, batching)
-    state, step_counts, totals = each(
-        functions.tell, state, runs.step_counts, totals, runs.totals.charged, batch, partial
+    state, step_counts, totals, curves = each(
+        functions.tell,
+        state,
+        runs.step_counts,
+        totals,
+        records.diagnostics,
+        runs.totals.charged,
+        batch,
+        partial,
     )
-    return Run(runs.constants, environment, state, step_counts, totals, records)
+    return Run(runs.constants, environment, state, step_counts, totals, records._replace(diagnostics=curves))
 
 
 def _whole_batch(

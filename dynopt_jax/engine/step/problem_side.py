@@ -114,7 +114,7 @@ def begin(problem: Problem, key: Array, *, flags: ProblemFlags) -> ProblemStart:
     environment = _environment(problem, instance, problem.first_environment(instance))
     if flags.context:
         environment = _with_context(problem, environment, None)
-    box, start = _as_box(problem.box), _as_box(problem.start)
+    box, start = as_box(problem.box), as_box(problem.start)
     probe = jax.eval_shape(lambda: checks.evaluation(problem, environment.state, box.lower))
     x0, warm_up = problem.first_point(instance), problem._added_option("warm_up")
     if x0 is not None and jnp.shape(x0 := jnp.asarray(x0, float)) != box.lower.shape:
@@ -138,9 +138,9 @@ def evaluate(problem: Problem, environment: Environment, points: Array, *, flags
     def minimized(x: Array) -> tuple[Array, Array]:
         value, constraints = checks.evaluation(problem, environment.state, x)
         if flags.guard and problem.bounded:
-            lower, upper = _as_box(problem.box)
+            lower, upper = as_box(problem.box)
             value = jnp.where(jnp.all((lower <= x) & (x <= upper)), value, jnp.nan)
-        return _sign(problem) * value, constraints
+        return sign_of(problem) * value, constraints
 
     if not flags.gradient:
         return Values(*jax.vmap(minimized)(points), None)
@@ -161,18 +161,18 @@ def change(
     return environment, None if moved is True else jnp.asarray(moved, bool)
 
 
-def _sign(problem: Problem) -> int:
+def sign_of(problem: Problem) -> int:
     return -1 if problem.maximize else 1
 
 
-def _as_box(limits: Any) -> Box:
+def as_box(limits: Any) -> Box:
     return Box(*jnp.broadcast_arrays(*(jnp.asarray(limit, float) for limit in limits)))
 
 
 def _environment(problem: Problem, instance: Any, state: Any) -> Environment:
     known = problem.has_optimum
-    optimum = _sign(problem) * problem.optimum_in(state) if known else 0.0
-    worst = _sign(problem) * problem.worst_in(state)
+    optimum = sign_of(problem) * problem.optimum_in(state) if known else 0.0
+    worst = sign_of(problem) * problem.worst_in(state)
     numbers = optimum, jnp.where(jnp.isnan(worst), jnp.inf, worst), 0.0 if known else -jnp.inf
     return Environment(instance, state, ErrorReference(*(jnp.asarray(number, float) for number in numbers)))
 
@@ -191,6 +191,6 @@ def _least_penalty(problem: Problem, environment: Environment, space: Space) -> 
     """
     points = space.sample(keys.wrap(keys.seed_words(0)), _PENALTY_SAMPLE)
     values = jax.lax.map(lambda x: checks.evaluation(problem, environment.state, x)[0], points)
-    errors = _sign(problem) * values - environment.reference.optimum
+    errors = sign_of(problem) * values - environment.reference.optimum
     errors = jnp.abs(errors) if problem.has_optimum else errors
     return jnp.max(jnp.where(jnp.isfinite(errors), errors, -jnp.inf))

@@ -1,13 +1,13 @@
-"""What a run keeps beside its measures: the sampled curve, and on request its best point and trajectory."""
+"""What a run keeps beside its measures: the sampled curve, and on request more curves and its points."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from dynopt_jax.core import trees
-from dynopt_jax.engine.step.totals import SlotCounts
+from dynopt_jax.engine.step.totals import Average, SlotCounts
 
 
 class Recording(NamedTuple):
@@ -17,11 +17,15 @@ class Recording(NamedTuple):
     samples_per_batch: int = 1  # the most curve samples that can fall into one batch
     trajectory: int = 0  # the latest evaluations that are kept
     best: bool = False
+    peak_measures: tuple[str, ...] = ()  # those that get a curve
+    diagnostics: tuple[str, ...] = ()  # likewise
+    samples_per_step: int = 0  # for the diagnostics; a batch that goes slot by slot is still one step
 
     def numbers(self, dimension: int, constraints: int, width: int) -> int:
         """About how many it takes to keep the records, and to add a batch of this width to them."""
         rows = self.curve_points + width * self.samples_per_batch if self.curve_points else 0
-        return len(Column) * rows + self.trajectory * (dimension + constraints + 2)
+        curves = len(Column) * (1 + len(self.peak_measures)) + len(self.diagnostics)
+        return curves * rows + self.trajectory * (dimension + constraints + 2)
 
 
 class Evaluated(NamedTuple):
@@ -30,7 +34,16 @@ class Evaluated(NamedTuple):
     x: Array
     value: Array
     constraints: Array
-    score: Any  # None in a trajectory
+    score: Array
+
+
+class Window(NamedTuple):
+    """The latest charged evaluations. Evaluation `i`, from 0, is in row `i` modulo its length."""
+
+    x: Array
+    value: Array
+    constraints: Array
+    is_upkeep: Array
 
 
 class Column(enum.IntEnum):
@@ -42,44 +55,96 @@ class Column(enum.IntEnum):
     TERMS = 3  # how many are measured at all
 
 
+class PeakMeasure(NamedTuple):
+    """It is kept as the current error is."""
+
+    curve: Array
+    interval: Array
+    average: Average
+
+
+class PeakRecords(NamedTuple):
+    found: Array  # (P,) bool, since the last change
+    height: Array  # of the peak on which the best point lies, in the minimizing sign; +inf for none
+    measures: dict[str, PeakMeasure]
+
+
+class DiagnosticRecords(NamedTuple):
+    """Sums over each interval's evaluations."""
+
+    curve: Array  # (curve_points, diagnostics)
+    interval: Array  # (diagnostics,)
+
+
 class Records(NamedTuple):
     curve: Array  # (curve_points, len(Column))
     interval: Array  # (len(Column),), the one that has not ended yet
-    trajectory: Evaluated | None  # charged evaluation `i`, from 0, is in row `i` modulo its length
+    trajectory: Window | None
     best: Evaluated | None  # by score, over the whole run
+    peaks: PeakRecords | None = None
+    diagnostics: DiagnosticRecords | None = None
 
     @classmethod
-    def empty(cls, recording: Recording, dimension: int, constraints: int) -> "Records":
+    def empty(cls, recording: Recording, dimension: int, constraints: int, peaks: int) -> "Records":
         def blank(*shape: int) -> Evaluated:
             shapes = (*shape, dimension), shape, (*shape, constraints), shape
             return Evaluated(*(jnp.full(size, jnp.inf, float) for size in shapes))
 
+        def curve(columns: int) -> tuple[Array, Array]:
+            return jnp.full((recording.curve_points, columns), jnp.nan, float), jnp.zeros(columns, float)
+
+        rows, diagnostics = recording.trajectory, len(recording.diagnostics)
+        measures = {
+            name: PeakMeasure(*curve(len(Column)), Average.empty()) for name in recording.peak_measures
+        }
         return cls(
-            jnp.full((recording.curve_points, len(Column)), jnp.nan, float),
-            jnp.zeros(len(Column), float),
-            blank(recording.trajectory)._replace(score=None) if recording.trajectory else None,
+            *curve(len(Column)),
+            Window(*blank(rows)[:3], jnp.zeros(rows, bool)) if rows else None,
             blank() if recording.best else None,
+            PeakRecords(jnp.zeros(peaks, bool), jnp.asarray(jnp.inf, float), measures) if measures else None,
+            DiagnosticRecords(*curve(diagnostics)) if diagnostics else None,
         )
 
 
 def record(
-    records: Records, recording: Recording, stride: Array, before: Array, counts: SlotCounts, slots: Evaluated
+    records: Records,
+    recording: Recording,
+    stride: Array,
+    before: Array,
+    counts: SlotCounts,
+    slots: Evaluated,
+    upkeep: Array,
 ) -> Records:
     """Take in the slots that followed `before` charged evaluations."""
-    curve, interval, trajectory, best = records
+    curve, interval, trajectory, best, *_ = records
     if recording.curve_points:
-        curve, interval = _extend_curve(curve, interval, recording.samples_per_batch, stride, before, counts)
+        curve, interval = extend_curve(curve, interval, recording.samples_per_batch, stride, before, counts)
     if trajectory is not None:
         rows = (counts.number - 1) % recording.trajectory
-        trajectory = trees.put(trajectory, rows, slots._replace(score=None), counts.charged)
+        trajectory = trees.put(trajectory, rows, Window(*slots[:3], upkeep), counts.charged)
     if best is not None:
         scores = jnp.where(counts.served, slots.score, jnp.inf)
         found = trees.take(slots, jnp.argmin(scores))
         best = trees.where(jnp.min(scores) < best.score, found, best)
-    return Records(curve, interval, trajectory, best)
+    return records._replace(curve=curve, interval=interval, trajectory=trajectory, best=best)
 
 
-def _extend_curve(
+def record_diagnostics(
+    kept: DiagnosticRecords,
+    recording: Recording,
+    stride: Array,
+    before: Array,
+    total: Array,
+    readings: dict[str, Array],
+) -> DiagnosticRecords:
+    """The `readings` after a step count for each evaluation that it charged, from `before` to `total`."""
+    rows = lax.div(before, stride) + jnp.arange(recording.samples_per_step + 1, dtype=jnp.int32)
+    terms = (jnp.minimum(total - rows * stride, stride) - jnp.maximum(before - rows * stride, 0))[:, None]
+    values = jnp.stack([readings[name] for name in recording.diagnostics])[None]
+    return DiagnosticRecords(*_add_sums(*kept, rows, jnp.where(terms > 0, terms * values, 0), stride, total))
+
+
+def extend_curve(
     curve: Array, interval: Array, reach: int, stride: Array, before: Array, counts: SlotCounts
 ) -> tuple[Array, Array]:
     """The slots fall into the open `interval` and the `reach` that follow it."""
@@ -94,7 +159,14 @@ def _extend_curve(
         Column.TERMS: measured,
     }
     sums = jnp.stack([jnp.sum(terms[column], axis=0, dtype=float) for column in Column], axis=1)
-    sums = sums + trees.where(jnp.arange(reach + 1) == 0, interval[None], jnp.zeros_like(sums))
-    ended = (rows + 1) * stride <= counts.total
+    return _add_sums(curve, interval, rows, sums, stride, counts.total)
+
+
+def _add_sums(
+    curve: Array, interval: Array, rows: Array, sums: Array, stride: Array, total: Array
+) -> tuple[Array, Array]:
+    """The first of the `rows` is that of the open `interval`."""
+    sums = sums + trees.where(jnp.arange(len(rows)) == 0, interval[None], jnp.zeros_like(sums))
+    ended = (rows + 1) * stride <= total
     # Later visits overwrite the rows that this one does not finish.
     return trees.put(curve, rows[:-1], sums[:-1]), trees.take(sums, jnp.sum(ended, dtype=jnp.int32))

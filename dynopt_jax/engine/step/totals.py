@@ -111,7 +111,9 @@ class SlotCounts(NamedTuple):
     served: Array  # evaluated here
     charged: Array  # and counted
     number: Array  # the run's count of charged evaluations, this slot included
-    error: Array  # of the best point since the last change, this slot included
+    scores: Array  # +inf unless it was served
+    best: Array  # the best score since the last change, this slot included
+    error: Array  # of that point
     measured: Array  # (), false if the environment is left out of the measures
     total: Array  # (), the run's count after the visit
 
@@ -188,7 +190,7 @@ class Totals(NamedTuple):
             largest=jnp.fmax(self.largest, worst - reference.optimum),
             offline=self.offline.add(errors, charged & reference.measured),
         )
-        return totals, SlotCounts(served, charged, number, errors, reference.measured, total)
+        return totals, SlotCounts(served, charged, number, scores, best, errors, reference.measured, total)
 
     def close_environment(self, reference: ErrorReference, moved: Array | bool) -> "Totals":
         """Record the error before the change, and forget the best point if the next environment differs."""

@@ -17,6 +17,7 @@ from dynopt_jax.studies.cluster import worker
 from dynopt_jax.studies.folder.writer import Writer
 from dynopt_jax.studies.machine import describe_machine, versions
 from dynopt_jax.studies.plan import PlannedCell
+from dynopt_jax.studies.progress import Progress
 
 _CONNECT_SECONDS = 10
 _WATCH_SECONDS = 3
@@ -36,7 +37,8 @@ def _order(planned: PlannedCell) -> worker.Order:
                 "%s on %s: a callback gives other values each time, so the workers' code cannot be checked",
                 *planned.labels,
             )
-    return worker.Order(dumps(planned.cell), planned.id, traced.digest, readings, versions())
+    packed = dumps((type(planned.tracer), planned.cell))
+    return worker.Order(packed, planned.id, (traced.digest, traced.peaks_digest), readings, versions())
 
 
 class Cluster:
@@ -52,9 +54,7 @@ class Cluster:
         """The versions and the device of a worker."""
         return self._submit(describe_machine).result()
 
-    def compute(
-        self, missing: dict[PlannedCell, np.ndarray], writer: Writer, advance: Callable[[float], None]
-    ) -> None:
+    def compute(self, missing: dict[PlannedCell, np.ndarray], writer: Writer, progress: Progress) -> None:
         """Compute these runs, packed as on one machine. Dask gives the tasks of a lost worker to another."""
         from distributed import as_completed
 
@@ -76,8 +76,10 @@ class Cluster:
             future.release()
             finished.update(itertools.islice(tasks, 1))
             while blocks:  # each is dropped before the next task's are fetched
-                advance(len(blocks[0]["run"]))
+                cell_id, count = str(blocks[0]["cell"]), len(blocks[0]["run"])
+                progress.advance(count)
                 writer.add(blocks.pop(0))
+                progress.keep(cell_id, count)
             now = time.perf_counter()
             writer.add_timing(
                 compile_seconds=compile_seconds, run_seconds=now - last, compilations=compilations

@@ -22,9 +22,9 @@ _READINGS = 8
 class Order(NamedTuple):
     """A cell, and what its trace must be on the worker."""
 
-    packed: bytes
+    packed: bytes  # the class of its tracer, and the cell
     cell_id: str
-    digest: str
+    digests: tuple[str, str]  # of the step, and of the code that states the peaks
     readings: np.ndarray | None  # for code that a trace does not show
     versions: dict[str, str]
 
@@ -63,16 +63,17 @@ def _name() -> str:
     return f"the worker {get_worker().address}"
 
 
-def _opened(order: Order, tracer: "Tracer") -> "Traced":
+def _opened(order: Order, tracers: dict[type, "Tracer"]) -> "Traced":
     """The cell as this process traces it, which must be as the client did."""
     for name in ("dynopt-jax", "jax"):
         if (found := versions()[name]) != order.versions[name]:
             raise ValueError(f"{_name()} has {name} {found}, and this machine has {order.versions[name]}")
     try:
-        traced = tracer.cell(pickle.loads(order.packed))
+        kind, cell = pickle.loads(order.packed)
+        traced = tracers.setdefault(kind, kind()).cell(cell)
     except (ImportError, AttributeError) as error:
         raise ValueError(f"{_name()} cannot import the study's code ({error}); install it there") from None
-    same = traced.digest == order.digest
+    same = (traced.digest, traced.peaks_digest) == order.digests
     if same and order.readings is not None:
         rounding = np.finfo(order.readings.dtype).eps ** 0.5
         same = np.allclose(readings(traced), order.readings, rtol=rounding, atol=0, equal_nan=True)
@@ -86,24 +87,23 @@ def _opened(order: Order, tracer: "Tracer") -> "Traced":
 
 def block_sizes(orders: list[Order]) -> list[int]:
     """Asked of a worker, whose device may not be the client's."""
-    from dynopt_jax.engine import tracing
     from dynopt_jax.engine.blocks import placement, schedule
 
-    tracer = tracing.Tracer()
-    return [schedule.block_size(_opened(order, tracer), placement.devices()[0]) for order in orders]
+    tracers: dict[type, Tracer] = {}
+    return [schedule.block_size(_opened(order, tracers), placement.devices()[0]) for order in orders]
 
 
 def compute(block: list[tuple[Order, list[int]]]) -> tuple[list[Arrays], float, int]:
     """The runs of one block, the seconds of compiling and the number of compilations."""
-    from dynopt_jax.engine import tracing
     from dynopt_jax.engine.blocks import execute, stopwatch
     from dynopt_jax.engine.blocks.compile_cache import dropping_bad_entries
 
     def keep(cell: "Cell", runs: "Block") -> None:
         finished.append(arrays_of(runs, cell, ids[id(cell)]))
 
-    tracer, watch, finished = tracing.Tracer(), stopwatch.Stopwatch(), list[Arrays]()
-    jobs = [(_opened(order, tracer), runs) for order, runs in block]
+    tracers: dict[type, Tracer] = {}
+    watch, finished = stopwatch.Stopwatch(), list[Arrays]()
+    jobs = [(_opened(order, tracers), runs) for order, runs in block]
     ids = {id(traced.cell): order.cell_id for (traced, _), (order, _) in zip(jobs, block, strict=True)}
     with dropping_bad_entries():
         execute.execute(jobs, keep, watch, workers=1)  # Dask gives each of a worker's threads its own task

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import math
+import shutil
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 Arrays = dict[str, np.ndarray]
 
 METRIC = "metrics."
+RECORDED = "recorded."
 SHARED = ("cell", "curve_evaluations")  # all other arrays have one row per run
 PROBLEM_VALUES = "problem_values"
 _SMALL_BYTES = 2**14
@@ -32,14 +34,14 @@ class Origin(NamedTuple):
     digest: str
     software: str
     hardware: str
+    peaks_digest: str = ""  # a block without measures of peaks has no such column
 
 
 def origin_of(block: "Stored", record: dict[str, Any]) -> Origin:
     """Versions 0.1 and 0.2 stored none, so their blocks count as those of the code that began the cell."""
-    if "digest" in block:
-        return Origin(*(block[name][0].decode() for name in Origin._fields))
+    stored = {name: block[name][0].decode() for name in Origin._fields if name in block}
     trace = record.get("trace", {})
-    return Origin(record["id"], trace.get("software", ""), trace.get("hardware") or "")
+    return Origin(record["id"], trace.get("software", ""), trace.get("hardware") or "")._replace(**stored)
 
 
 def arrays_of(block: "Block", cell: "Cell", cell_id: str) -> Arrays:
@@ -47,7 +49,9 @@ def arrays_of(block: "Block", cell: "Cell", cell_id: str) -> Arrays:
     arrays = {"cell": cell_id, "run": block.runs, "curve_evaluations": cell.curve_evaluations}
     arrays |= {"curve": block.curve, "interval_means": block.interval_means}
     arrays |= {METRIC + name: values for name, values in block.metrics.items()}
+    arrays |= {RECORDED + name: values for name, values in (block.recorded or {}).items()}
     arrays |= block.trajectories._asdict() if block.trajectories else {}
+    arrays |= {} if block.is_upkeep is None else {"is_upkeep": block.is_upkeep}
     return {name: np.asarray(values) for name, values in arrays.items()}
 
 
@@ -58,9 +62,23 @@ def write_block(folder: Path, arrays: Arrays) -> None:
         replacing(folder / "blocks" / str(arrays["cell"]) / name) as file,
         zipfile.ZipFile(file, "w") as archive,
     ):
-        for key, values in arrays.items():
-            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
-                _write_array(member, values)
+        _write_arrays(archive, arrays)
+
+
+def extend_block(path: Path, arrays: Arrays) -> None:
+    """Replace a block's file by one that has these arrays too, and all its others as they are."""
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive, zipfile.ZipFile(path) as old:
+        for name in old.namelist():
+            if name.removesuffix(".npy") not in arrays:
+                with old.open(name) as source, archive.open(name, "w", force_zip64=True) as member:
+                    shutil.copyfileobj(source, member, _CHUNK_BYTES)
+        _write_arrays(archive, arrays)
+
+
+def _write_arrays(archive: zipfile.ZipFile, arrays: Arrays) -> None:
+    for key, values in arrays.items():
+        with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+            _write_array(member, values)
 
 
 def _write_array(file: IO[bytes], values: np.ndarray) -> None:

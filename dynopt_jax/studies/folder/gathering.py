@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 
 from dynopt_jax.core.results import CellResult, Trajectories
-from dynopt_jax.studies.folder.blocks import METRIC, PROBLEM_VALUES, SHARED, Arrays, OnDisk, Origin, Stored
+from dynopt_jax.studies.folder.blocks import (
+    METRIC,
+    PROBLEM_VALUES,
+    RECORDED,
+    SHARED,
+    Arrays,
+    OnDisk,
+    Origin,
+    Stored,
+)
 
 _DESCRIPTION = (
     "algorithm",
@@ -99,7 +108,9 @@ class Gathered:
             curve_evaluations=self._curve_evaluations,
             curve=columns["curve"],
             interval_means=columns.get("interval_means"),
+            recorded={n.removeprefix(RECORDED): columns[n] for n in columns if n.startswith(RECORDED)},
             trajectories=kept,
+            is_upkeep=columns.get("is_upkeep"),
         )
 
 

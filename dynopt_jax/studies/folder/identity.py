@@ -89,7 +89,9 @@ def vouch(
     for planned in {(p.id, p.digest): p for p in cells if p.id in records}.values():
         record, origins, has_callback = records[planned.id], blocks[planned.id], planned.traced.opaque
         agreed, digests = agreed_digests(record), {origin.digest for origin in origins}
-        if not has_callback and (planned.digest in agreed or digests == {planned.digest}):
+        # A cell's digest leaves out the code that states its peaks.
+        other_peaks = [o for o in origins if o.peaks_digest not in ("", planned.traced.peaks_digest)]
+        if not (has_callback or other_peaks) and (planned.digest in agreed or digests == {planned.digest}):
             continue
         # The same software gives the same code the same trace.
         software = {record["trace"]["software"], *(origin.software for origin in origins)}
@@ -99,7 +101,10 @@ def vouch(
         if planned.built_in and planned.id not in growing:
             changed += [name_of(record)] if is_edited else []
         elif origins:  # the cell's first code is the one to agree with
-            order = sorted(origins, key=lambda o: (o.digest not in agreed, o.digest == planned.digest))
+            order = sorted(
+                origins,
+                key=lambda o: (o.digest not in agreed, o.digest == planned.digest, o not in other_peaks),
+            )
             unsettled[planned] = [(origin, origins[origin]) for origin in order]
     for planned, verdict in verdicts(unsettled):
         record, (first, _) = records[planned.id], unsettled[planned][0]

@@ -45,7 +45,7 @@ class Verdict(enum.Enum):
     NARROW_T = enum.auto()  # the same function, to which a 32-bit `t` gave other values
 
 
-class _EarlierTracer(Tracer):
+class EarlierTracer(Tracer):
     """Traces as versions 0.1 and 0.2 did, however deep in a user's problem a `FunctionProblem` is."""
 
     _carries = False  # a run that started again in the larger pool has rounded otherwise
@@ -58,14 +58,19 @@ class _EarlierTracer(Tracer):
             PLAIN_INT32.reset(token)
 
 
+def is_early(block: Stored) -> bool:
+    """Whether version 0.1 or 0.2 computed it."""
+    return "digest" not in block
+
+
 def verdicts(
     stored: Mapping[PlannedCell, list[tuple[Origin, Path]]],
 ) -> Iterator[tuple[PlannedCell, Verdict]]:
     """How each cell agrees with the runs of the first of its blocks, and with the values of any."""
-    cells, tracer = iter(stored), _EarlierTracer()
+    cells, tracer = iter(stored), EarlierTracer()
     while some := list(itertools.islice(cells, _CELLS_AT_ONCE)):
         read = {planned: [blocks.read_block(path) for _, path in stored[planned]] for planned in some}
-        as_then = {p: p if "digest" in read[p][0] else dataclasses.replace(p, tracer=tracer) for p in some}
+        as_then = {p: dataclasses.replace(p, tracer=tracer) if is_early(read[p][0]) else p for p in some}
         jobs = [(then.traced, read[p][0]["run"][: _count(then.traced)]) for p, then in as_then.items()]
         for (planned, then), repeat in zip(as_then.items(), _computed(jobs), strict=True):
             verdict = _by_runs(then, stored[planned][0][0], read[planned][0], repeat)
@@ -76,16 +81,32 @@ def _count(traced: Traced) -> int:
     return _RUNS_WITH_CALLBACK if traced.opaque else _RUNS
 
 
-def _by_runs(planned: PlannedCell, origin: Origin, block: Stored, repeat: Arrays) -> Verdict:
-    traced = planned.traced
+def _comparable(block: Stored, repeat: Arrays) -> Arrays | None:
+    """The measures and the error curves of the runs that were repeated; None if the repeat has others."""
     names = [name for name in block if name.startswith(METRIC) or name in ("curve", "interval_means")]
-    old = {name: first_rows(block[name], _count(traced)) for name in names}
-    if any(name not in repeat or repeat[name].shape != old[name].shape for name in names):
-        return Verdict.OTHER_RUNS
+    old = {name: first_rows(block[name], len(repeat["curve"])) for name in names}
+    return old if all(name in repeat and repeat[name].shape == old[name].shape for name in names) else None
+
+
+def _rounding(traced: Traced, origin: Origin) -> tuple[bool, float]:
+    """Whether this process rounds as the block's did, and the tolerance within which runs are the same."""
     # A callback also rounds by its own libraries, and by how the engine calls it.
     same_tools = not traced.opaque or origin.software == machine.software()
     rounds_alike = same_tools and origin.hardware == machine.hardware()
-    tolerance = max(np.finfo(traced.cell.precision).eps ** 0.75, 0 if rounds_alike else _NUDGE)
+    return rounds_alike, max(np.finfo(traced.cell.precision).eps ** 0.75, 0 if rounds_alike else _NUDGE)
+
+
+def agrees(traced: Traced, origin: Origin, block: Stored, repeat: Arrays) -> bool:
+    """Whether the block's first runs are those of the repeat."""
+    old = _comparable(block, repeat)
+    return old is not None and not _gaps(old, repeat, _rounding(traced, origin)[1]).any()
+
+
+def _by_runs(planned: PlannedCell, origin: Origin, block: Stored, repeat: Arrays) -> Verdict:
+    if (old := _comparable(block, repeat)) is None:
+        return Verdict.OTHER_RUNS
+    traced, names = planned.traced, list(old)
+    rounds_alike, tolerance = _rounding(traced, origin)
     if not _gaps(old, repeat, tolerance).any():
         return Verdict.SAME
     if planned.built_in or (rounds_alike and not traced.opaque):
@@ -126,7 +147,7 @@ def _computed(jobs: Sequence[tuple[Traced, np.ndarray]]) -> list[Arrays]:
     """The measures and curves of each job's runs, in their order."""
 
     def keep(cell: Cell, block: Block) -> None:
-        gathered[id(cell)].add(blocks.arrays_of(block._replace(trajectories=None), cell, ""))
+        gathered[id(cell)].add(blocks.arrays_of(block._replace(trajectories=None, is_upkeep=None), cell, ""))
 
     gathered = {id(traced.cell): Gathered(np.sort(runs)) for traced, runs in jobs}
     execute(jobs, keep, Stopwatch())
@@ -179,7 +200,8 @@ def _by_values(planned: PlannedCell, then: PlannedCell, stored: list[Stored], by
 def stamp(planned: PlannedCell, origin: Origin) -> Arrays:
     """What each block of a cell stores, in every row, for a later study to judge it by."""
     values = {} if is_built_in(planned.cell.problem) else {PROBLEM_VALUES: problem_values(planned)}
-    return {name: np.asarray(digest, bytes) for name, digest in origin._asdict().items()} | values
+    digests = {name: digest for name, digest in origin._asdict().items() if digest or name != "peaks_digest"}
+    return {name: np.asarray(digest, bytes) for name, digest in digests.items()} | values
 
 
 def problem_values(planned: PlannedCell) -> np.ndarray:

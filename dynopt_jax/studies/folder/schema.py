@@ -27,6 +27,7 @@ class _Cell(pydantic.BaseModel):
     algorithm_config: dict[str, Any]
     problem_config: dict[str, Any]
     trace: Trace = Trace()
+    record: list[str] = []  # the names that all its runs have recorded
 
 
 class _OutsideCell(pydantic.BaseModel):

@@ -1,6 +1,7 @@
 """Keeping a study's finished runs: in memory, or also in a folder that a later command resumes."""
 
 import contextlib
+import dataclasses
 import json
 import logging
 import time
@@ -31,10 +32,11 @@ from dynopt_jax.studies.folder.manifest import (
     still_planned,
     trace_of,
 )
-from dynopt_jax.studies.folder.replay import stamp
+from dynopt_jax.studies.folder.recording import Inventory, Repeats, also_recording
+from dynopt_jax.studies.folder.replay import EarlierTracer, stamp
 from dynopt_jax.studies.folder.requirements import write_requirements
 from dynopt_jax.studies.folder.tables import Measured, write_tables
-from dynopt_jax.studies.plan import Study
+from dynopt_jax.studies.plan import PlannedCell, Study
 
 _SAVE_SECONDS = 2.0  # study.json lists every cell, so a large grid cannot afford one write per cell
 _log = logging.getLogger(__name__)
@@ -65,6 +67,11 @@ class Writer:
         """The numbers of the cell's runs that are still to be computed."""
         return self.gathered[cell_id].missing()
 
+    def jobs(self) -> dict[PlannedCell, np.ndarray]:
+        """All runs that are to be computed."""
+        cells = {planned.id: planned for planned in self.study.cells}.values()
+        return {planned: runs for planned in cells if len(runs := self.missing(planned.id))}
+
     def add(self, block: Arrays) -> None:
         self.gathered[str(block["cell"])].add(block)
 
@@ -74,8 +81,9 @@ class Writer:
 
     def results(self) -> Results:
         """What the study asked for, which may be less than a folder holds."""
-        asked = {"complete": True, "runs": self.study.runs, "cells": self.records}
         cells = tuple(self.gathered[record["id"]].result(record) for record in self.records)
+        records = [r | {"record": list(cell.recorded)} for r, cell in zip(self.records, cells, strict=True)]
+        asked = {"complete": True, "runs": self.study.runs, "cells": records}
         return outline.results_of(cells, self.manifest | asked | outline.entries(self.study.outline))
 
 
@@ -92,11 +100,16 @@ class FolderWriter(Writer):
         held = {record["id"]: record | {"trace": trace_of(record)} for record in begun}
         # Of runs that the study does not ask for, only the measures are held, for the tables.
         self.measures: dict[str, Gathered] = {}
+        self._inventories: dict[str, Inventory] = {}
         blocks = {i: self._take_stored(r) for i, r in ({r["id"]: r for r in cells} | held).items()}
+        self._repeats = self._plan_recording(held)
         growing = {planned.id: planned for planned in self.study.cells if len(self.missing(planned.id))}
         vouch(folder, self.study.cells, held, blocks, growing)
         used = {"software": tools.software(), "hardware": tools.hardware() if here else ""}
-        self._stamps = {cell_id: stamp(p, Origin(p.digest, **used)) for cell_id, p in growing.items()}
+        self._stamps = {
+            cell_id: stamp(p, Origin(p.digest, **used, peaks_digest=p.traced.peaks_digest))
+            for cell_id, p in growing.items()
+        }
         for planned in self.study.cells:
             first = {"digest": planned.traced.digest, **used, "ids": [], "agreed": [planned.digest]}
             held.setdefault(planned.id, {"trace": first})
@@ -110,6 +123,7 @@ class FolderWriter(Writer):
         self.listed = self._read_tables(earlier, stored)
         for record in self.manifest["cells"]:
             self._settle_runs(record, stored[record["id"]])
+        self._note_recorded(held)
         self.manifest["runs"] = max(record["runs"] for record in self.manifest["cells"])
         if earlier is not None:
             self._carry_over(earlier, machine)
@@ -120,8 +134,10 @@ class FolderWriter(Writer):
     def _take_stored(self, record: Record) -> dict[Origin, Path]:
         """Gather a cell's runs, and return the first block of each origin."""
         cell_id, origins, blocks = record["id"], dict[Origin, Path](), []
+        inventory = self._inventories[cell_id] = Inventory()
         for path, block in readable_blocks(self.folder, cell_id, self._damaged.__setitem__):
             origins.setdefault(origin_of(block, record), path)
+            inventory.add(path, block)
             blocks.append(block)
         runs = runs_in(blocks)
         if asked := self.gathered.get(cell_id):
@@ -130,6 +146,25 @@ class FolderWriter(Writer):
                 asked.add(block)
         self.measures[cell_id] = Gathered(runs, map(measures_of, blocks))
         return origins
+
+    def _plan_recording(self, held: dict[str, Record]) -> dict[str, Repeats]:
+        """Let the cells record what they did before, too, and find the blocks that lack what is asked for."""
+        cells, repeats, early = [], {}, EarlierTracer()
+        for asked in self.study.cells:
+            record, inventory = held.get(asked.id, {"id": asked.id}), self._inventories[asked.id]
+            cells.append(planned := also_recording(asked, [*record.get("record", ()), *inventory.in_any()]))
+            if lacking := inventory.lacking(asked.traced.recorded):
+                repeats[asked.id] = Repeats(planned, record, lacking, early)
+        self.study = dataclasses.replace(self.study, cells=tuple(cells))
+        return repeats
+
+    def _note_recorded(self, held: dict[str, Record]) -> None:
+        """The names that all of a cell's runs have, or that its first ones will have."""
+        expected = {cell_id: record.get("record", ()) for cell_id, record in held.items()}
+        expected |= {planned.id: planned.traced.recorded for planned in self.study.cells}
+        for record in self.manifest["cells"]:
+            inventory = self._inventories[record["id"]]
+            record["record"] = inventory.in_all() if inventory.blocks else [*expected.get(record["id"], ())]
 
     def _clear_up(self) -> None:
         own = (path for name in FILES for path in self.folder.glob(f"{name}*{PARTIAL}"))
@@ -186,11 +221,30 @@ class FolderWriter(Writer):
                     "%s was begun with other versions or another device; study.json has both", self.folder
                 )
 
+    def jobs(self) -> dict[PlannedCell, np.ndarray]:
+        again = {
+            planned: runs for repeats in self._repeats.values() for planned, runs in repeats.jobs.items()
+        }
+        return again | super().jobs()
+
     def add(self, block: Arrays) -> None:
-        rows, own = len(block["run"]), self._stamps[str(block["cell"])]
+        if (repeats := self._repeats.get(cell_id := str(block["cell"]))) and repeats.wants(block):
+            repeats.add(block)
+            if repeats.are_done:
+                self._take_again(cell_id)
+            return
+        rows, own = len(block["run"]), self._stamps[cell_id]
         write_block(self.folder, block | {name: np.stack([row] * rows) for name, row in own.items()})
         super().add(block)
-        self.measures[str(block["cell"])].add(measures_of(block))
+        self.measures[cell_id].add(measures_of(block))
+
+    def _take_again(self, cell_id: str) -> None:
+        """Gather a cell anew, once all its blocks have the new names."""
+        records = [record for record in self.manifest["cells"] if record["id"] == cell_id]
+        self.gathered[cell_id] = Gathered(self.gathered[cell_id].runs)
+        self._take_stored(records[0])
+        for record in records:
+            record["record"] = self._inventories[cell_id].in_all()
 
     def add_timing(self, **timing: float) -> None:
         super().add_timing(**timing)

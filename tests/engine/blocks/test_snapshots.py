@@ -91,7 +91,7 @@ def test_a_block_of_version_0_2_is_repeated_by_starting_again_as_it_did(moves):
     replay._computed(
         [
             (
-                replay._EarlierTracer().cell(Cell(FILLING, PROBLEMS[1], curve_points=10, trajectories=True)),
+                replay.EarlierTracer().cell(Cell(FILLING, PROBLEMS[1], curve_points=10, trajectories=True)),
                 np.arange(5),
             )
         ]
