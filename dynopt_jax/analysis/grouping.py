@@ -3,29 +3,27 @@
 import collections
 import dataclasses
 import functools
-import json
-import re
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 
+from benchmarks_jax.options import fields
 from benchmarks_jax.options.names import match
+from dynopt_jax.analysis.pooling import pooled
+from dynopt_jax.analysis.stats import pairing
 from dynopt_jax.analysis.stats.standings import Scores, best_first
 from dynopt_jax.analysis.stats.statistics import mean_and_std
+from dynopt_jax.core.cells.joining import place_of
+from dynopt_jax.core.cells.parts import has_parts, parts_of
+from dynopt_jax.core.cells.selection import labels_for
+from dynopt_jax.core.measures import BETTER, ERRORS, measure_named
 from dynopt_jax.core.results import CellResult, Results
 
-# Each error, and what takes its place on a problem without a known optimum.
-ERRORS = {
-    "offline_error": "offline_performance",
-    "best_error_before_change": "best_value_before_change",
-    "offline_error_per_generation": "offline_performance_per_generation",
-    "online_error": "online_performance",
-    "recommended_error": "recommended_performance",
-}
+Test = Literal["rank-sum"] | None
 _COUNTERPARTS = ERRORS | {value: error for error, value in ERRORS.items()}
 _ONLINE = "online_error", "online_performance"
-_SIGNS = {"violation_share": 1, "absolute_recovery_rate": -1}
+_SIGNS = {"lower": 1, "higher": -1, None: 0}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,29 +32,50 @@ class ProblemGroup:
 
     Attributes:
         problem: its label, extended if unlike problems share it.
+        cells: as `pooled` gives them.
+        floor: errors below it count as equal to it.
+        test: the one that was asked for throughout.
     """
 
     problem: str
     measure: str
     cells: tuple[CellResult, ...]
+    floor: float | None = None
+    test: Test = None
 
     @property
     def protocol(self) -> str:
         return f"changes {self.cells[0].changes}, upkeep {self.cells[0].upkeep}"
 
+    @functools.cached_property
+    def _stated_sign(self) -> int | None:
+        """That of a measure whose direction is not the problem's."""
+        for better in (*(cell.better for cell in self.cells), BETTER):
+            if self.measure in better:
+                return _SIGNS[better[self.measure]]
+        if self.measure in _COUNTERPARTS or self.measure.endswith("_value"):
+            return None
+        return int(self.measure.endswith("_error"))  # an algorithm's diagnostic can state none
+
     @property
     def sign(self) -> int:
         """1 if lower is better, -1 if higher is, and 0 for a count or a diagnostic, which has no best."""
-        if self.measure in ERRORS:
-            return 1
-        if self.measure in _COUNTERPARTS or self.measure.endswith("_value"):
-            return -1 if self.cells[0].maximize else 1
-        return 1 if self.measure.endswith("_error") else _SIGNS.get(self.measure, 0)
+        if self._stated_sign is not None:
+            return self._stated_sign
+        if self.cells[0].maximize is None:
+            raise ValueError(f"{self.measure} has no direction on {self.problem}: add a column maximize")
+        return -1 if self.cells[0].maximize else 1
+
+    @property
+    def has_floor(self) -> bool:
+        """A floor is for errors. A value of the objective may lie anywhere."""
+        return self.floor is not None and self._stated_sign == 1
 
     @property
     def caption(self) -> str:
         """The measure and its direction, in words."""
-        return words(self.measure) + ("", " (lower is better)", " (higher is better)")[self.sign]
+        floor = f", floor {self.floor:g}" if self.has_floor else ""
+        return words(self.measure) + ("", f" (lower is better{floor})", " (higher is better)")[self.sign]
 
     @functools.cached_property
     def ranked_cells(self) -> list[CellResult]:
@@ -84,7 +103,14 @@ class ProblemGroup:
 
     @functools.cached_property
     def same_runs(self) -> bool:
-        return len({each.runs.tobytes() for each in self.scores.values()}) == 1
+        """Whether the cells that are paired have no runs beside the pairs."""
+        runs = [each.runs for each in self.scores.values()]
+        return all(len({runs[index].tobytes() for index in own}) == 1 for own in pairing.paired_sets(runs))
+
+    @functools.cached_property
+    def paired(self) -> bool:
+        """Whether all that are tested met the same landscapes."""
+        return pairing.are_paired([cell.runs for cell in self.ranked_cells])
 
     @functools.cached_property
     def scores(self) -> dict[CellResult, Scores]:
@@ -118,7 +144,10 @@ class ProblemGroup:
 
     def values(self, cell: CellResult) -> np.ndarray:
         """The measure (runs,); NaN for a run without a finite value."""
-        return finite_values(cell, self.measure)
+        return self.floored(finite_values(cell, self.measure))
+
+    def floored(self, values: np.ndarray) -> np.ndarray:
+        return np.maximum(values, self.floor or 0) if self.has_floor else values
 
     def in_order(self, cells: Sequence[CellResult]) -> list[CellResult]:
         """Some of its cells, best first."""
@@ -145,15 +174,6 @@ def finite_values(cell: CellResult, measure: str) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def measure_named(text: str, known: Collection[str]) -> str:
-    """The known measure that `text` spells, whatever the case, spaces, `-` and `_`; otherwise `text`."""
-
-    def letters(name: str) -> str:
-        return re.sub(r"[\s_-]", "", name.casefold())
-
-    return text if text in known else next((name for name in known if letters(name) == letters(text)), text)
-
-
 def _published_measure(results: Results, known: dict[str, Any]) -> str | None:
     figures = results.info.get("published") or ()
     counts = collections.Counter(measure_named(row["measure"], known) for row in figures)
@@ -168,50 +188,78 @@ def _measure_for(cells: list[CellResult], wanted: str | None) -> str:
     return next((name for name in names if any(name in cell.metrics for cell in cells)), names[0])
 
 
-def problem_groups(results: Results, measure: str | None = None) -> list[ProblemGroup]:
-    """The groups of a study, in its order.
+def _checked_measure(results: Results, measure: str | None) -> str | None:
+    if not isinstance(results, Results):
+        raise TypeError(f"results must come from dj.run or dj.load, got {type(results).__name__}")
+    known = dict.fromkeys(name for cell in results.cells if len(cell.runs) for name in cell.metrics)
+    if not any(len(cell.runs) for cell in results.cells):
+        raise ValueError("the results hold no finished run")
+    if measure is None:
+        return None
+    measure = measure_named(measure, [*known, *_COUNTERPARTS])
+    return measure if _COUNTERPARTS.get(measure) in known else match(measure, known, "measure")
+
+
+def _groups(
+    results: Results, sections: dict[Any, Sequence[CellResult]], measure: str | None, floor: Any, test: Any
+) -> dict[Any, list[ProblemGroup]]:
+    floor = fields.check("floor", fields.NonNegative | None, floor)
+    test = fields.check("test", Test, test)
+    found = {}
+    for name, given in sections.items():
+        cells = pooled([cell for cell in given if len(cell.runs)], paired=test is None)
+        known = dict.fromkeys(column for cell in cells for column in cell.metrics)
+        wanted = measure or _published_measure(results, known)
+        by_problem = collections.defaultdict(list)
+        for cell in cells:
+            by_problem[place_of(cell)[1:]].append(cell)
+        uses = collections.Counter(label for label, *_ in by_problem)
+        seen: collections.Counter[str] = collections.Counter()
+        groups = []
+        for (label, *_), own in by_problem.items():
+            seen[label] += 1
+            title = label if uses[label] == 1 else f"{label} ({seen[label]})"
+            groups.append(ProblemGroup(title, _measure_for(own, wanted), tuple(own), floor, test))
+        if groups:
+            found[name] = groups
+    every = [group for groups in found.values() for group in groups]
+    if floor is not None and not any(group.has_floor for group in every):
+        raise ValueError(f"floor is for errors, and {every[0].measure} is none")
+    return found
+
+
+def problem_groups(
+    results: Results, measure: str | None = None, *, floor: float | None = None, test: Test = None
+) -> list[ProblemGroup]:
+    """The groups of a study, in its order, whatever parts it has. Tests and rankings need `part_groups`.
 
     The default measure is the one with the most published figures; without any, the offline error,
     the final error on a problem that never changes, and the online error on one that changes at every
     evaluation.
     """
-    if not isinstance(results, Results):
-        raise TypeError(f"results must come from dj.run or dj.load, got {type(results).__name__}")
-    cells = [cell for cell in results.cells if len(cell.runs)]
-    if not cells:
-        raise ValueError("the results hold no finished run")
-    known = dict.fromkeys(name for cell in cells for name in cell.metrics)
-    if measure is None:
-        measure = _published_measure(results, known)
-    else:
-        measure = measure_named(measure, [*known, *_COUNTERPARTS])
-        if _COUNTERPARTS.get(measure) not in known:
-            measure = match(measure, known, "measure")
-
-    by_problem = collections.defaultdict(list)
-    for cell in cells:
-        config = json.dumps(cell.problem_config, sort_keys=True, default=str)
-        by_problem[cell.problem, cell.changes, cell.upkeep, config].append(cell)
-    uses = collections.Counter(label for label, *_ in by_problem)
-    seen: collections.Counter[str] = collections.Counter()
-    found = []
-    for (label, *_), own in by_problem.items():
-        algorithm, count = collections.Counter(cell.algorithm for cell in own).most_common(1)[0]
-        if count > 1:
-            raise ValueError(
-                f"{count} cells are labelled {algorithm!r} on {label!r}; give each its own label"
-            )
-        seen[label] += 1
-        title = label if uses[label] == 1 else f"{label} ({seen[label]})"
-        found.append(ProblemGroup(title, _measure_for(own, measure), tuple(own)))
-    return found
+    measure = _checked_measure(results, measure)
+    return _groups(results, {None: results.cells}, measure, floor, test)[None]
 
 
-def one_group(results: Results, problem: object, measure: str | None) -> ProblemGroup:
+def part_groups(
+    results: Results, measure: str | None = None, *, floor: float | None = None, test: Test = None
+) -> dict[str | None, list[ProblemGroup]]:
+    """The groups of each part, as if it had run alone. Results that name no parts have one, None."""
+    measure = _checked_measure(results, measure)
+    sections: dict[Any, Any] = parts_of(results) if has_parts(results) else {None: results.cells}
+    return _groups(results, sections, measure, floor, test)
+
+
+def one_group(
+    results: Results, problem: object, measure: str | None, floor: float | None = None
+) -> ProblemGroup:
     """The group on `problem`, which may be None if there is only one."""
-    found = problem_groups(results, measure)
+    found = problem_groups(results, measure, floor=floor)
     chosen = [group for group in found if problem is None or group.problem == str(problem)]
+    if not chosen:
+        labels = labels_for(problem, "problem", [group.cells[0] for group in found], results.cells)
+        chosen = [group for group in found if group.cells[0].problem in labels]
     if len(chosen) != 1:
-        labels = "; ".join(group.problem for group in found[:10]) + ("; ..." if len(found) > 10 else "")
-        raise ValueError(f"problem must be one of {labels}; got {problem!r}")
+        shown = "; ".join(group.problem for group in found[:10]) + ("; ..." if len(found) > 10 else "")
+        raise ValueError(f"problem must be one of {shown}; got {problem!r}")
     return chosen[0]

@@ -9,10 +9,10 @@ import numpy as np
 import pandas
 from scipy import stats
 
-from dynopt_jax.analysis.grouping import ProblemGroup, problem_groups, violation_share
-from dynopt_jax.analysis.stats import standings, statistics
-from dynopt_jax.analysis.stats.comparison import Row
-from dynopt_jax.core.results import Results
+from dynopt_jax.analysis.grouping import ProblemGroup, Test, part_groups, violation_share
+from dynopt_jax.analysis.stats import pairing, standings, statistics
+from dynopt_jax.analysis.stats.comparison import Row, frame_of
+from dynopt_jax.core.results import CellResult, Results
 
 RANK_COLUMNS = (
     *("ranking", "algorithm", "mean_rank", "wins", "losses", "ties", "p_holm", "p_friedman"),
@@ -27,15 +27,24 @@ class Ranking(NamedTuple):
     algorithms: list[str]
     groups: list[ProblemGroup]
     ranks: np.ndarray  # (problems or runs, algorithms)
-    runs: list[int]  # on each problem, how many all the algorithms have
+    runs: list[int]  # on each problem, the fewest that are used of any algorithm
     left_out: bool  # whether some have further runs
     violations: list[float]  # each algorithm's mean share in those runs, over the problems with constraints
+    paired: bool  # whether all met the same landscapes
 
     @property
     def scope(self) -> str:
         if len(self.groups) > 1:
             return f"{len(self.groups)} problems"
         return f"{len(self.ranks)} runs of {self.groups[0].problem}"
+
+    def p_values(self) -> np.ndarray:
+        """Of the sign test between each two algorithms, with Holm's correction over all pairs."""
+        columns, count = self.ranks.T, len(self.algorithms)
+        family = [statistics.sign_tests(columns[k + 1 :] - columns[k]) for k in range(count - 1)]
+        adjusted = np.zeros((count, count))
+        adjusted[np.triu_indices(count, 1)] = statistics.holm_within(np.concatenate(family), family)
+        return adjusted + adjusted.T + np.eye(count)
 
     def rows(self) -> list[Row]:
         """Each algorithm's mean rank, and its sign test against the first."""
@@ -44,7 +53,7 @@ class Ranking(NamedTuple):
         columns = self.ranks.T
         family = [statistics.sign_tests(columns[k + 1 :] - columns[k]) for k in range(len(columns) - 1)]
         adjusted = [np.nan, *statistics.holm_within(family[0], family)]
-        shared = friedman.p_value, len(self.groups), cell.changes, cell.upkeep, min(self.runs)
+        shared = friedman.p_value, len(self.groups), cell.changes, cell.upkeep, min(self.runs) * self.paired
         return [
             dict(zip(RANK_COLUMNS[1:], (name, mean, *test[:3], p_holm, *shared, share), strict=True))
             for name, mean, test, p_holm, share in zip(
@@ -53,33 +62,50 @@ class Ranking(NamedTuple):
         ]
 
 
-def _ranking(algorithms: list[str], groups: list[ProblemGroup]) -> Ranking:
-    table, runs, shares, left_out = [], [], [], False
+def _ranking(algorithms: list[str], groups: list[ProblemGroup]) -> Ranking | None:
+    """None if there is nothing to test: one problem, with one run or with runs that are not paired."""
+    table, runs, shares, left_out, paired = [], [], [], False, True
     for group in groups:
         named = {cell.algorithm: cell for cell in group.cells}
         cells = [named[name] for name in algorithms]
-        scores = standings.on_shared_runs([group.scores[cell] for cell in cells])
-        table.append(standings.places(scores) if len(groups) > 1 else standings.levels(scores).T)
-        runs.append(len(scores[0].runs))
-        shares.append([violation_share(cell, scores[0].runs) for cell in cells])
-        left_out |= any(len(cell.runs) > runs[-1] for cell in cells)
+        paired &= pairing.are_paired([cell.runs for cell in cells])
+        scores = standings.on_common_runs([group.scores[cell] for cell in cells])
+        if len(groups) == 1 and not (paired and len(scores[0].runs) > 1):
+            return None
+        table.append(standings.places(scores) if len(groups) > 1 else np.transpose(standings.levels(scores)))
+        runs.append(min(len(each.runs) for each in scores))
+        shares.append([violation_share(cell, each.runs) for cell, each in zip(cells, scores, strict=True)])
+        left_out |= any(len(cell.runs) > len(each.runs) for cell, each in zip(cells, scores, strict=True))
     ranks = stats.rankdata(np.vstack(table), axis=1)
     order = np.argsort(ranks.sum(axis=0), kind="stable")
     violations = [statistics.mean_and_std(column)[0] for column in np.transpose(shares)[order]]
     return Ranking(
-        [algorithms[index] for index in order], groups, ranks[:, order], runs, left_out, violations
+        [algorithms[index] for index in order], groups, ranks[:, order], runs, left_out, violations, paired
     )
 
 
+def ranks_on(group: ProblemGroup, cells: list[CellResult]) -> list[float]:
+    """By their means, as a ranking over several problems has them."""
+    scores = standings.on_common_runs([group.scores[cell] for cell in cells])
+    return stats.rankdata(standings.places(scores)).tolist()
+
+
 def _entries(group: ProblemGroup) -> list[frozenset[str]]:
-    """The sets of algorithms that met on one of its landscapes, the largest first."""
-    if group.same_runs:
-        return [frozenset(cell.algorithm for cell in group.ranked_cells)]
-    by_run = collections.defaultdict(list)
-    for cell in group.ranked_cells:
-        for run in cell.runs.tolist():
-            by_run[run].append(cell.algorithm)
-    return sorted(dict.fromkeys(map(frozenset, by_run.values())), key=len, reverse=True)
+    """The sets of algorithms that can be ranked on it, the largest first.
+
+    They are: all, those that met on one of its landscapes, and these with the other paired sets.
+    """
+    cells = group.ranked_cells
+    every = frozenset(cell.algorithm for cell in cells)
+    sets = [every]
+    for members in () if group.same_runs and group.paired else pairing.paired_sets([c.runs for c in cells]):
+        by_run = collections.defaultdict(list)
+        for index in members if len(members) > 1 else ():
+            for run in cells[index].runs.tolist():
+                by_run[run].append(cells[index].algorithm)
+        for met in dict.fromkeys(map(frozenset, by_run.values())):
+            sets += [met, met | every - {cells[index].algorithm for index in members}]
+    return sorted(dict.fromkeys(sets), key=len, reverse=True)
 
 
 def _common_sets(entered: Collection[frozenset[str]]) -> list[frozenset[str]]:
@@ -109,7 +135,7 @@ def _within_protocol(found: list[ProblemGroup]) -> list[Ranking]:
         cut_short = bool(wider) and all(each.left_out for each in wider)
         if len(rivals) > 1 and (cut_short or not rivals <= ranked):
             ranking = _ranking([name for name in names if name in rivals], groups)
-            if len(ranking.ranks) > 1 and all(sum(ranking.runs) >= 2 * sum(each.runs) for each in wider):
+            if ranking and all(sum(ranking.runs) >= 2 * sum(each.runs) for each in wider):
                 ranked |= rivals
                 chosen.append(ranking)
     return chosen
@@ -127,26 +153,38 @@ def rankings(found: list[ProblemGroup]) -> list[Ranking]:
     ]
 
 
-def rank_frame(found: list[Ranking]) -> pandas.DataFrame:
-    rows = [{"ranking": number, **row} for number, ranking in enumerate(found) for row in ranking.rows()]
-    return pandas.DataFrame(rows, columns=RANK_COLUMNS)
+def part_rankings(parts: dict[str | None, list[ProblemGroup]]) -> dict[str | None, list[Ranking]]:
+    return {part: rankings(found) for part, found in parts.items()}
 
 
-def rank(results: Results, *, measure: str | None = None) -> pandas.DataFrame:
+def rank_frame(parts: dict[str | None, list[Ranking]]) -> pandas.DataFrame:
+    numbers = itertools.count()
+    rows: dict[str | None, list[Row]] = {part: [] for part in parts}
+    for part, found in parts.items():
+        for ranking, number in zip(found, numbers, strict=False):
+            rows[part] += [{"ranking": number, **row} for row in ranking.rows()]
+    return frame_of(rows, RANK_COLUMNS)
+
+
+def rank(
+    results: Results, *, measure: str | None = None, floor: float | None = None, test: Test = None
+) -> pandas.DataFrame:
     """The Friedman ranks of the black-box algorithms by their means on each problem.
 
-    A ranking covers algorithms that all met the same problems under one protocol, so a study may have
-    several. On each problem it uses the runs that all of them have. One over a single problem ranks run by
-    run. As in `compare`, a failed run or a broken constraint wins nothing.
+    A ranking covers algorithms of one part that all met the same problems under one protocol, so a study may
+    have several. On each problem, those that are paired count with the runs that all of them have. One over
+    a single problem ranks run by run, and so has only paired algorithms. As in `compare`, a failed run or a
+    broken constraint wins nothing.
 
     Args:
         results: from `dj.run` or `dj.load`.
-        measure: a column of the results, with the same default as in `summarize`.
+        measure, floor, test: as in `summarize`.
 
     Returns:
         One row per algorithm of each ranking, best first, with the columns `ranking` (from 0), `algorithm`
             and `mean_rank`; `wins`, `losses`, `ties` and `p_holm` of the sign test against the ranking's
             first, corrected over all pairs; `p_friedman`, `problems`, `changes` and `upkeep`; `shared_runs`,
-            the fewest on any problem; and the mean `violation_share` in the runs that were used.
+            the fewest on any problem, or 0 unless all are paired; the mean `violation_share` in the runs that
+            were used; and `part` if the results name any.
     """
-    return rank_frame(rankings(problem_groups(results, measure)))
+    return rank_frame(part_rankings(part_groups(results, measure, floor=floor, test=test)))

@@ -16,6 +16,7 @@ from scipy import special, stats
 from dynopt_jax.analysis.stats import permutations, samples
 
 _MAX_EXACT_PAIRS = 50
+_MAX_EXACT_SAMPLE = 8  # as SciPy has it for the rank-sum test
 _MAX_SHUFFLED_ROWS = 100  # with more, Friedman's statistic is close to chi-squared
 _MAX_SHUFFLED_COLUMNS = 500  # the shuffles take time and memory in proportion
 
@@ -181,6 +182,18 @@ def rank_sum_test(a: ArrayLike, b: ArrayLike) -> TestResult:
         return TestResult(len(a) * len(b) / 2, 1.0)
     result = stats.mannwhitneyu(b, a)
     return TestResult(float(result.statistic), float(result.pvalue))
+
+
+def rank_sum_tests(a: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The p-values of `rank_sum_test` for `a` against each row, to the same bits if the two change places."""
+    both = sorted([np.broadcast_to(a, (len(rows), len(a))), rows], key=lambda each: each.shape[1])
+    steps = np.diff(np.sort(np.hstack(both), axis=1), axis=1) != 0
+    exact = steps.all(axis=1) & (both[0].shape[1] <= _MAX_EXACT_SAMPLE)
+    p_values = np.ones(len(rows))
+    for method, chosen in ("exact", exact), ("asymptotic", ~exact & steps.any(axis=1)):
+        if chosen.any():
+            p_values[chosen] = stats.mannwhitneyu(*(s[chosen] for s in both), axis=1, method=method).pvalue
+    return p_values
 
 
 def sign_test(a: ArrayLike, b: ArrayLike) -> Signs:

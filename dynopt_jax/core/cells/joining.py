@@ -30,23 +30,27 @@ def join(first: Results, second: Results) -> Results:
         )
     cells: dict[Any, CellResult] = {}
     for cell in given:
-        key = _place(cell), cell.seed, cell.precision
+        key = place_of(cell), cell.seed, cell.precision
         cells[key] = _merged(cells[key], cell) if key in cells else cell
     require_own_labels(list(cells.values()))
     return Results(cells=tuple(cells.values()), info=_info(first.info, second.info))
 
 
-def _place(cell: CellResult) -> tuple[str, ...]:
+def place_of(cell: CellResult) -> tuple[str, ...]:
+    """Equal for the cells of one label on one problem, whatever their seeds."""
     return cell.algorithm, cell.problem, cell.changes, cell.upkeep, as_text(cell.problem_config)
 
 
 def require_own_labels(cells: Sequence[CellResult]) -> None:
     """Cells with the same labels must be one algorithm on several seeds."""
-    firsts: dict[Any, CellResult] = {}
+    seen: dict[Any, list[CellResult]] = {}
     for cell in cells:
-        first = firsts.setdefault(_place(cell), cell)
-        if first is not cell and (None in (first.seed, cell.seed) or not _same_algorithm(first, cell)):
-            raise _two_labelled(first, cell)
+        others = seen.setdefault(place_of(cell), [])
+        for other in others:
+            same_seed = (other.seed, other.precision) == (cell.seed, cell.precision)
+            if same_seed or None in (other.seed, cell.seed) or not _same_algorithm(other, cell):
+                raise _two_labelled(other, cell)
+        others.append(cell)
 
 
 def _same_algorithm(a: CellResult, b: CellResult) -> bool:
@@ -85,7 +89,7 @@ def _with_algorithms_of(earlier: Sequence[CellResult], later: list[CellResult]) 
     Equal options may hide other code, so runs that both have must agree; and with a user's code there must
     be such runs.
     """
-    held = {(_place(cell), cell.seed, cell.precision): cell for cell in earlier}
+    held = {(place_of(cell), cell.seed, cell.precision): cell for cell in earlier}
     labels: dict[str, dict[str, None]] = {}
     for cell in earlier:
         if not cell.outside:
@@ -98,7 +102,7 @@ def _with_algorithms_of(earlier: Sequence[CellResult], later: list[CellResult]) 
     for own, cells in by_label.items():
         candidates = labels.get(as_text(config := cells[0].algorithm_config), {})
         for label in () if own in candidates else candidates:
-            twins = [(held.get(((label, *_place(c)[1:]), c.seed, c.precision)), c) for c in cells]
+            twins = [(held.get(((label, *place_of(c)[1:]), c.seed, c.precision)), c) for c in cells]
             repeated = [(a, b) for a, b in twins if a and np.isin(a.runs, b.runs).any()]
             if (repeated or options.is_built_in(config, "algorithm")) and all(_agree(*p) for p in repeated):
                 renamed[own] = label
@@ -108,6 +112,15 @@ def _with_algorithms_of(earlier: Sequence[CellResult], later: list[CellResult]) 
     ]
 
 
+def problems_named(problems: Sequence[Any], label: str, config: str) -> list[Any]:
+    """Those with this label; or else with another spelling of it; or else with these options, as text."""
+    return (
+        [each for each in problems if each.problem == label]
+        or [each for each in problems if letters(each.problem) == letters(label)]
+        or [each for each in problems if as_text(each.problem_config) == config]
+    )
+
+
 def on_problems(cells: Sequence[CellResult], problems: Sequence[Any]) -> list[CellResult]:
     """The cells, with each outside one on the problem that its label or spec names, if there is one.
 
@@ -115,13 +128,7 @@ def on_problems(cells: Sequence[CellResult], problems: Sequence[Any]) -> list[Ce
         problems: each has `problem`, `problem_config`, `maximize`, `changes` and `upkeep`, as a cell does.
     """
 
-    @functools.cache
-    def named(label: str, config: str) -> list[Any]:
-        return (
-            [each for each in problems if each.problem == label]
-            or [each for each in problems if letters(each.problem) == letters(label)]
-            or [each for each in problems if as_text(each.problem_config) == config]
-        )
+    named = functools.cache(functools.partial(problems_named, problems))
 
     def placed(cell: CellResult) -> CellResult:
         found = named(cell.problem, as_text(cell.problem_config))

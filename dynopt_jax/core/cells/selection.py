@@ -115,7 +115,7 @@ def select(
     results: Results, part: Any, sides: dict[Side, Any], settings: Mapping[str, Any] | None
 ) -> Results:
     """As `Results.select` says."""
-    cells, info = list(results.cells), results.info
+    cells = list(results.cells)
     if part is not None:
         parts = parts_of(results)
         names = dict.fromkeys(match(str(name), parts, "part") for name in listed(part))
@@ -140,4 +140,17 @@ def select(
     if not cells:
         known = "; ".join(f"{cell.algorithm} on {cell.problem}" for cell in within[:10])
         raise ValueError(f"no cell has all that was asked for; there are {known}")
-    return Results(cells=tuple(cells), info=info)
+    return Results(cells=tuple(cells), info=_with_algorithms(results))
+
+
+def _with_algorithms(results: Results) -> dict[str, Any]:
+    """The `info`, such that it lists every algorithm. Plots then keep their colours in a selection."""
+    info = results.info
+    listed = {record["algorithm"] for record in info.get("cells", ())}
+    if "algorithms" not in info and listed >= {cell.algorithm for cell in results.cells}:
+        return info
+    known = {label: dict(entry) for label, entry in info.get("algorithms", {}).items()}
+    for cell in results.cells:
+        entry = known.setdefault(cell.algorithm, {"config": cell.algorithm_config, "parts": []})
+        entry["parts"] = list(dict.fromkeys([*entry["parts"], *cell.parts]))
+    return info | {"algorithms": known}

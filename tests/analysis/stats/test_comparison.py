@@ -94,7 +94,8 @@ def test_nothing_is_best_until_a_test_can_tell(algorithms, runs, expected):
 def test_too_few_shared_runs_make_nothing_best():
     a, b = cell("a", "p", noisy(1, 0)), cell("b", "p", noisy(2, 1))
     assert best(a, b, cell("lucky", "p", [0.1])) == ["a"]
-    assert best(a, cell("b", "p", noisy(2, 1), runs=np.arange(20, 40))) == []
+    assert best(a, cell("b", "p", noisy(2, 1), runs=np.arange(20, 40))) == ["a"]  # by rank sums
+    assert best(cell("a", "p", [1, 2, 3]), cell("b", "p", [4, 5, 6], runs=np.arange(3, 6))) == []
 
 
 @pytest.mark.parametrize(("maximize", "expected"), [(True, "high"), (False, "low")])

@@ -60,13 +60,13 @@ def test_a_cell_that_has_barely_begun_leaves_the_others_their_ranking():
     assert whole[["algorithm", "mean_rank", "shared_runs"]].values.tolist() == [["a", 1, 30], ["b", 2, 30]]
 
 
-def test_an_algorithm_that_shares_no_run_is_neither_ranked_nor_best():
+def test_an_algorithm_that_shares_no_run_is_tested_and_ranked_on_its_own():
     plan = [("apart", 0, range(10)), ("a", 0, range(10, 30)), ("b", 1, range(10, 30))]
     results = study(*(part(name, p, LUCK + handicap, runs) for p in "pq" for name, handicap, runs in plan))
-    assert rank(results)[["algorithm", "problems"]].to_numpy().tolist() == [["a", 2], ["b", 2]]
-    assert summarize(results)["best"].tolist() == [False, True, False] * 2
-    apart = compare(results).query("algorithm == 'apart'").iloc[0]
-    assert (apart["shared_runs"], apart["verdict"]) == (0, "undecided") and np.isnan(apart["effect_size"])
+    assert rank(results)[["algorithm", "shared_runs"]].values.tolist() == [["apart", 0], ["a", 0], ["b", 0]]
+    test = compare(results, baseline="a").query("algorithm == 'apart'").iloc[0]
+    assert test[["shared_runs", "test", "effect_size"]].tolist() == [0, "rank-sum", 1]
+    assert test["p_rank_sum"] == pytest.approx(stats.mannwhitneyu(LUCK[:10], LUCK[10:]).pvalue)
 
 
 def test_failing_on_a_hard_landscape_is_no_better_than_on_an_easy_one():
