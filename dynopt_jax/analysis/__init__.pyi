@@ -1,11 +1,13 @@
 from .plots.animation import animate_landscape as animate_landscape
 from .plots.api import (
     plot_boxes as plot_boxes,
+    plot_critical_difference as plot_critical_difference,
     plot_curves as plot_curves,
     plot_ranks as plot_ranks,
     plot_sweep as plot_sweep,
 )
 from .plots.history import plot_history as plot_history
+from .report.field_table import table as table
 from .report.writer import write_report as write_report
 from .stats.comparison import compare as compare, summarize as summarize
 from .stats.rankings import rank as rank

@@ -1,10 +1,12 @@
-"""Numbers as text, and tables as Markdown, LaTeX and CSV. A label is always text, never markup."""
+"""Numbers as text, and tables as HTML, Markdown, LaTeX and CSV. A label is always text, never markup."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jinja2
 import pandas
 
 from dynopt_jax.analysis.plots.style import one_line
@@ -17,16 +19,19 @@ class Entry(NamedTuple):
     bold: bool = False
     marks: str = ""  # they refer to the table's notes
     notes: tuple[str, ...] = ()  # what a table that holds it must say
+    verdict: str = ""  # the sign for its test against a baseline
+    tests: tuple[str, ...] = ()  # those that were made on its problem
 
 
 class Table(NamedTuple):
-    """The first `labels` columns hold labels, and the others numbers."""
+    """The first `labels` columns hold labels, and the others numbers. The last `footer` rows are totals."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[Entry]]
     notes: Sequence[str] = ()
     labels: int = 1
+    footer: int = 0
 
 
 def digits(mean: float, error: float) -> int:
@@ -76,47 +81,89 @@ def pieces(label: str) -> list[str]:
     return re.split(r"(?<=[:,])(?=[^\d\s])", one_line(label))
 
 
+@functools.cache
+def template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["pieces"] = pieces
+    return environment.get_template(f"{name}.html.jinja")
+
+
+def html(table: Table) -> str:
+    return template("table").render(table=table)
+
+
 def escape_markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|$&~#])", r"\\\1", one_line(text))
 
 
-def markdown(table: Table) -> str:
+def markdown(table: Table, *, heading: bool = True) -> str:
+    """Without a `heading`, the title begins the notes."""
+
+    def entry(entry: Entry) -> str:
+        text = ("**{}**" if entry.bold else "{}").format(escape_markdown(entry.text))
+        return f"{text}{entry.marks} {entry.verdict}".removesuffix(" ")
+
     def line(entries: Sequence[Entry]) -> str:
-        texts = [("**{}**{}" if e.bold else "{}{}").format(escape_markdown(e.text), e.marks) for e in entries]
-        return f"| {' | '.join(texts)} |"
+        return f"| {' | '.join(map(entry, entries))} |"
 
     rule = "|" + ":--|" * table.labels + "--:|" * (len(table.header) - table.labels)
-    lines = [line([Entry(name) for name in table.header]), rule, *map(line, table.rows)]
-    parts = [f"## {escape_markdown(table.title)}", "\n".join(lines), *map(escape_markdown, table.notes)]
-    return "\n\n".join(parts) + "\n"
+    body = "\n".join([line([Entry(name) for name in table.header]), rule, *map(line, table.rows)])
+    title, notes = escape_markdown(table.title), list(map(escape_markdown, table.notes))
+    return (
+        "\n\n".join([f"## {title}", body, *notes] if heading else [body, " ".join([f"{title}.", *notes])])
+        + "\n"
+    )
 
 
-def latex(table: Table) -> str:
+def _heading_lines(name: str) -> list[str]:
+    return pieces(name) if len(name) > 14 else [name]
+
+
+def width(table: Table) -> int:
+    """About how many characters a line of its LaTeX has, with the room between columns."""
+    texts = [[max(map(len, _heading_lines(name))) for name in table.header]]
+    texts += [[len(e.text + e.marks) + 3 * bool(e.verdict) for e in row] for row in table.rows]
+    return sum(max(column) + 3 for column in zip(*texts, strict=True))
+
+
+def latex(table: Table, *, label: str | None = None, wide: bool = False) -> str:
     """A float that needs the package graphicx, with which it shrinks if it is wider than the text."""
 
     def heading(name: str) -> str:
-        lines = pieces(name) if len(name) > 14 else [name]
+        lines = _heading_lines(name)
         stack = r"\\".join(map(escape_latex, lines))
         return stack if len(lines) == 1 else rf"\shortstack[r]{{{stack}}}"
 
     def entry(column: int, entry: Entry) -> str:
         text = escape_latex(entry.text)
         text = re.sub("^-", "$-$", text) if column >= table.labels else text
-        return (rf"\textbf{{{text}}}" if entry.bold else text) + escape_latex(entry.marks)
+        verdict = "~" + escape_latex(entry.verdict).replace("+", "$+$") if entry.verdict else ""
+        return (rf"\textbf{{{text}}}" if entry.bold else text) + escape_latex(entry.marks) + verdict
 
+    body = [" & ".join(entry(*each) for each in enumerate(row)) + r" \\" for row in table.rows]
+    if table.footer:
+        body.insert(-table.footer, r"\hline")
+    # A spec has no spaces, so TeX must be told where a line may break.
+    caption = r"\allowbreak{}".join(map(escape_latex, pieces(" ".join([f"{table.title}.", *table.notes]))))
     lines = [
-        r"\begin{table}[htbp]",
+        r"\begin{table*}[tp]" if wide else r"\begin{table}[htbp]",
         r"\centering\small",
-        rf"\caption{{{escape_latex(' '.join([f'{table.title}.', *table.notes]))}}}",
+        rf"\caption{{{caption}}}" + (rf"\label{{{label}}}" if label else ""),
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"\begin{{tabular}}{{{'l' * table.labels}{'r' * (len(table.header) - table.labels)}}}",
         r"\hline",
         " & ".join(map(heading, table.header)) + r" \\",
         r"\hline",
-        *(" & ".join(entry(*each) for each in enumerate(row)) + r" \\" for row in table.rows),
+        *body,
         r"\hline",
         r"\end{tabular}}",
-        r"\end{table}",
+        r"\end{table*}" if wide else r"\end{table}",
     ]
     return "\n".join(lines) + "\n"
 

@@ -13,7 +13,6 @@ from dynopt_jax.analysis.grouping import (
     ProblemGroup,
     finite_values,
     had_context,
-    measure_named,
     violation_share,
     words,
 )
@@ -23,6 +22,7 @@ from dynopt_jax.analysis.stats.comparison import Row, describe
 from dynopt_jax.analysis.stats.statistics import mean_and_std
 from dynopt_jax.analysis.sweeps import even_parts
 from dynopt_jax.core.digits import Digits, apart, number
+from dynopt_jax.core.measures import measure_named
 from dynopt_jax.core.registry import ALGORITHMS
 from dynopt_jax.core.results import CellResult
 

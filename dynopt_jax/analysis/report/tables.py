@@ -2,12 +2,12 @@
 
 import collections
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from dynopt_jax.analysis.grouping import ProblemGroup
 from dynopt_jax.analysis.report import formats
 from dynopt_jax.analysis.report.formats import Entry, Table
-from dynopt_jax.analysis.stats.comparison import Row, runs_needed
+from dynopt_jax.analysis.stats.comparison import RANK_SUM, SIGNED_RANK, Row
 from dynopt_jax.analysis.stats.rankings import Ranking
 from dynopt_jax.analysis.sweeps import even_parts
 from dynopt_jax.core.digits import MISSING, apart, number
@@ -15,16 +15,14 @@ from dynopt_jax.core.digits import MISSING, apart, number
 MAX_COLUMNS = 6
 MAX_ROWS = 40
 
-BOLD = (
-    "Bold: the best mean, and all that are not significantly worse "
-    "(Wilcoxon signed-rank test over paired runs, Holm's correction over all pairs, 5%)."
-)
+UNPAIRED = "\N{ASTERISK OPERATOR}"
 MARKS = {
     "†": "Was given gradients, so it takes no part in tests and rankings.",
     "‡": "Its pool was full in some runs; a larger pool may give another result.",
     "§": "Some runs have no value. The mean leaves them out; tests and rankings count them as worst.",
     "¶": "Too few shared runs for a test, so it cannot be bold. Two algorithms need 6, and 25 need 14.",
     "‖": "Was told the problem's context before each batch.",
+    UNPAIRED: "Not paired: it met other landscapes than the algorithm that it is tested against.",
 }
 UNEQUAL_RUNS = (
     "The algorithms do not all have the same runs. Each mean is of all its own runs; "
@@ -40,12 +38,19 @@ Entries = dict[str, dict[str, Entry]]  # by problem, then by algorithm
 Place = tuple[str, str]  # a problem and an algorithm
 
 
-def marks_of(group: ProblemGroup, row: Row) -> str:
-    count = len(group.ranked_cells)
-    untested = count > 1 and row["black_box"] and row["shared_runs"] < runs_needed(count)
+def marks_of(group: ProblemGroup, row: Row, test: str = "") -> str:
+    untested = len(group.ranked_cells) > 1 and row["black_box"] and not row["test"]
+    unpaired = group.test is None and test == RANK_SUM
     missing, context = row["missing"] and group.sign, row["context_readings"]
-    flags = not row["black_box"], row["pool_full_runs"], missing, untested, context
+    flags = not row["black_box"], row["pool_full_runs"], missing, untested, context, unpaired
     return "".join(mark for mark, flag in zip(MARKS, flags, strict=True) if flag)
+
+
+def test_words(tests: Collection[str]) -> str:
+    """Which of the two tests were made."""
+    if SIGNED_RANK in tests and RANK_SUM in tests:
+        return "Wilcoxon signed-rank test over paired runs, and rank-sum test where they are not paired"
+    return "Wilcoxon rank-sum test" if RANK_SUM in tests else "Wilcoxon signed-rank test over paired runs"
 
 
 def footnotes(rows: list[list[Entry]]) -> list[str]:
@@ -54,7 +59,12 @@ def footnotes(rows: list[list[Entry]]) -> list[str]:
     used = "".join(entry.marks for entry in entries)
     notes = [f"{mark} {meaning}" for mark, meaning in MARKS.items() if mark in used]
     notes += dict.fromkeys(note for entry in entries for note in entry.notes)
-    return [BOLD, *notes] if any(entry.bold for entry in entries) else notes
+    tests = test_words({test for entry in entries for test in entry.tests})
+    bold = (
+        "Bold: the best mean, and all that are not significantly worse "
+        f"({tests}, Holm's correction over all pairs, 5%)."
+    )
+    return [bold, *notes] if any(entry.bold for entry in entries) else notes
 
 
 def _clusters(entries: Entries) -> list[tuple[list[str], list[str]]]:
@@ -114,23 +124,33 @@ def numbered(title: str, index: int, count: int) -> str:
     return title if count == 1 else f"{title}, table {index + 1} of {count}"
 
 
-def _span(values: Sequence[float]) -> str:
+def span(values: Sequence[float]) -> str:
     low, high = f"{min(values):,.0f}", f"{max(values):,.0f}"
     return low if low == high else f"{low} to {high}"
 
 
-def _mean_entries(group: ProblemGroup, rows: list[Row]) -> dict[str, Entry]:
+def mean_entries(
+    group: ProblemGroup, rows: list[Row], tests: Sequence[Row] = (), *, violations: bool = False
+) -> dict[str, Entry]:
+    """By algorithm. If the table shows `tests`, the marks say which of these are not paired."""
     needed = apart(row["mean"] for row in rows)
     notes = (UNEQUAL_RUNS,) * (not group.same_runs) + (VIOLATIONS_FIRST,) * group.violations_first
-    return {
+    used = tuple(name for name in (SIGNED_RANK, RANK_SUM) if any(name in row["test"] for row in rows))
+    shown = {test["algorithm"]: test["test"] for test in tests}
+    entries = {
         row["algorithm"]: Entry(
             formats.estimate(row["mean"], row["standard_error"], needed),
             row["best"],
-            marks_of(group, row),
+            marks_of(group, row, shown.get(row["algorithm"], "") if tests else row["test"]),
             notes,
+            tests=used,
         )
         for row in rows
     }
+    if violations and group.measure != "violation_share":
+        for row, share in zip(rows, _violations(rows), strict=False):
+            entries[row["algorithm"]] = with_violations(entries[row["algorithm"]], share.text)
+    return entries
 
 
 def _violations(rows: Sequence[Row]) -> list[Entry]:
@@ -160,17 +180,13 @@ def _mean_tables(summaries: dict[ProblemGroup, list[Row]]) -> list[Table]:
     rows = {(row["problem"], row["algorithm"]): row for each in summaries.values() for row in each}
 
     def note(places: list[Place]) -> str:
-        runs = _span([rows[place]["runs"] for place in places])
+        runs = span([rows[place]["runs"] for place in places])
         text = "A single run." if runs == "1" else f"Mean ± standard error of {runs} runs."
         text += f" Protocol: {first.protocol}."
         free = [count for place in places if (count := rows[place]["free_evaluations"]) >= 0]
-        return f"{text} Free evaluations per run: {_span(free)}." if any(free) else text
+        return f"{text} Free evaluations per run: {span(free)}." if any(free) else text
 
-    entries = {group.problem: _mean_entries(group, summaries[group]) for group in summaries}
-    for group, own in summaries.items():
-        named = entries[group.problem]
-        for row, share in zip(own, _violations(own) * (group.measure != "violation_share"), strict=False):
-            named[row["algorithm"]] = with_violations(named[row["algorithm"]], share.text)
+    entries = {group.problem: mean_entries(group, summaries[group], violations=True) for group in summaries}
     return crossings(first.caption, entries, note)
 
 
@@ -214,12 +230,17 @@ def spread_tables(summaries: dict[ProblemGroup, list[Row]]) -> list[Table]:
 
 
 def _record(row: Row) -> str:
-    return f"{row['wins']} / {row['losses']} / {row['ties']}"
+    return "" if math.isnan(row["wins"]) else f"{row['wins']} / {row['losses']} / {row['ties']}"
 
 
 def shared_runs_of(ranking: Ranking) -> str:
     """A sentence, if the ranking leaves out some runs."""
-    runs = f"{_span(ranking.runs)}{' per problem' * (len(ranking.runs) > 1)}"
+    runs = f"{span(ranking.runs)}{' per problem' * (len(ranking.runs) > 1)}"
+    if not ranking.paired:
+        return (
+            "Algorithms that met the same landscapes count with the runs that all of them have."
+            * ranking.left_out
+        )
     return f"Only the runs that all these algorithms have: {runs}." * ranking.left_out
 
 
@@ -245,15 +266,19 @@ def rank_table(ranking: Ranking) -> Table:
     header = "Algorithm", "Mean rank", "Wins / losses / ties", "p"
     first = any(group.violations_first for group in ranking.groups)
     notes = list(filter(None, [note, shared_runs_of(ranking), VIOLATIONS_FIRST * first]))
+    if len(ranking.groups) == 1 and not ranking.groups[0].paired:
+        notes.append("Algorithms that met other landscapes cannot be ranked run by run, and are left out.")
     table = Table(f"Ranks over {ranking.scope}", header, [list(map(Entry, row)) for row in body], notes)
     return _with_column(table, 2, _violations(rows))
 
 
-def detail_table(group: ProblemGroup, summaries: list[Row], tests: list[Row]) -> Table:
-    """All about one problem, best algorithm first."""
+def detail_table(
+    group: ProblemGroup, summaries: list[Row], tests: list[Row], *, named: bool = False
+) -> Table:
+    """All about one problem, best algorithm first. `named` says whether the tests' baseline was."""
     outcomes = {test["algorithm"]: test for test in tests}
-    named, means = {row["algorithm"]: row for row in summaries}, _mean_entries(group, summaries)
-    summaries = [named[cell.algorithm] for cell in group.in_order(group.cells)]
+    by_name, means = {row["algorithm"]: row for row in summaries}, mean_entries(group, summaries, tests)
+    summaries = [by_name[cell.algorithm] for cell in group.in_order(group.cells)]
     needed = {name: apart(row[name] for row in summaries) for name in ("mean", "median")}
     header = ["Algorithm", "Runs", "Mean ± s.e.", "95% interval", "Median", "Free evaluations"]
     rows = []
@@ -262,7 +287,7 @@ def detail_table(group: ProblemGroup, summaries: list[Row], tests: list[Row]) ->
         low, high = formats.numbers([row["ci_low"], row["ci_high"]], digits)
         median = number(row["median"], needed["median"](row["median"], digits))
         free = row["free_evaluations"]
-        texts = [low if low == MISSING else f"{low} to {high}", median, _span([free]) * (free >= 0)]
+        texts = [low if low == MISSING else f"{low} to {high}", median, span([free]) * (free >= 0)]
         if test := outcomes.get(row["algorithm"]):
             texts += [_record(test), f"{test['effect_size']:.2f}", formats.p_value(test["p_holm"])]
         elif tests:
@@ -270,13 +295,14 @@ def detail_table(group: ProblemGroup, summaries: list[Row], tests: list[Row]) ->
         runs = f"{row['runs'] - row['missing']} of {row['runs']}" if row["missing"] else str(row["runs"])
         rows.append([Entry(row["algorithm"]), Entry(runs), means[row["algorithm"]], *map(Entry, texts)])
     note = f"Protocol: {group.protocol}."
-    if (charged := summaries[0]["evaluations"]) > 0:
+    if (charged := next((row["evaluations"] for row in summaries if row["evaluations"] > 0), 0)) > 0:
         note += f" {charged:,.0f} charged evaluations per run."
     if tests:
         header += ["Wins / losses / ties", "Effect size", "p"]
+        used = test_words({test["test"] for test in tests})
         note += (
             f" The last three columns are against {tests[0]['baseline']}. The effect size is the chance that"
-            " a run beats one of that algorithm; p is from the signed-rank test, with Holm's correction"
-            " over all pairs."
+            f" a run beats one of that algorithm; p is from the {used},"
+            f" with Holm's correction over {'the rivals' if named else 'all pairs'}."
         )
     return _with_column(Table(group.caption, header, rows, [note]), 3, _violations(summaries))

@@ -1,167 +1,141 @@
 """The report: one self-contained HTML page, and its tables as CSV, Markdown and LaTeX."""
 
-import base64
-import io
+import dataclasses
 import os
-from collections.abc import Callable
-from importlib import resources
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import jinja2
 import pandas
-from matplotlib.figure import Figure
 
-from benchmarks_jax.options import notices
-from dynopt_jax.analysis.grouping import ProblemGroup, problem_groups
-from dynopt_jax.analysis.plots import charts, style
+from dynopt_jax.analysis.grouping import ProblemGroup, Test, part_groups, problem_groups
 from dynopt_jax.analysis.plots.api import algorithms_of
-from dynopt_jax.analysis.report import formats, tables
+from dynopt_jax.analysis.report import formats, pictures
 from dynopt_jax.analysis.report.published import PUBLISHED_COLUMNS, published_rows, published_tables
-from dynopt_jax.analysis.stats.comparison import TEST_COLUMNS, Row, against_leader, summary_rows
-from dynopt_jax.analysis.stats.rankings import rank_frame, rankings
-from dynopt_jax.analysis.sweeps import Sweep, is_number, panels, sweeps
+from dynopt_jax.analysis.report.section import Section
+from dynopt_jax.analysis.stats.comparison import TEST_COLUMNS, baselines, frame_of, require_direction
+from dynopt_jax.analysis.stats.rankings import rank_frame
+from dynopt_jax.core.cells.options import as_text, is_built_in
 from dynopt_jax.core.disk import replacing
-from dynopt_jax.core.results import Results
-
-# Drawing takes nearly all of a report's time, so these bound it. Tables are always complete.
-MAX_PLOTTED_PROBLEMS = 24
-MAX_SWEEP_PLOTS = 24
-MAX_RANK_PLOTS = 6
+from dynopt_jax.core.results import CellResult, Results
 
 
-class Picture(NamedTuple):
-    address: str
-    description: str
-    width: int  # on the page, in CSS pixels
-    height: int
+def _listed(values: Iterable[Any]) -> str:
+    return ", ".join(str(value) for value in dict.fromkeys(values) if value is not None)
 
 
-def _picture(description: str, draw: Callable[..., None], *arguments: Any) -> Picture:
-    figure = Figure(layout="constrained")
-    ax = figure.add_subplot()
-    with notices.ignoring("Glyph .* missing"), io.BytesIO() as png:  # the table beside it has the label
-        draw(ax, *arguments)
-        style.fit(ax)
-        figure.savefig(png, format="png", dpi=144)
-        address = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
-    return Picture(address, description, *(round(86 * inches) for inches in figure.get_size_inches()))
-
-
-def _spread(items: list[Any], most: int) -> list[Any]:
-    """At most `most` items, evenly spaced from the first to the last."""
-    if len(items) <= most:
-        return items
-    return [items[round(index * (len(items) - 1) / max(most - 1, 1))] for index in range(most)]
-
-
-def _sweep_panels(found: list[ProblemGroup]) -> tuple[list[Sweep], int]:
-    """The plots of numeric sweeps to draw, with every option before more of one; and how many there are."""
-    plots = [panels(sweep) for sweep in sweeps(found) if sum(map(is_number, sweep.settings)) > 1]
-    order = sorted((panel, sweep) for sweep, own in enumerate(plots) for panel in range(len(own)))
-    chosen = sorted((sweep, panel) for panel, sweep in order[:MAX_SWEEP_PLOTS])
-    return [plots[sweep][panel] for sweep, panel in chosen], len(order)
-
-
-def _problem_pictures(found: list[ProblemGroup], algorithms: list[str]) -> dict[ProblemGroup, list[Picture]]:
-    """Problems with several algorithms come first when not all can be drawn."""
-    chosen = _spread([group for group in found if len(group.cells) > 1], MAX_PLOTTED_PROBLEMS)
-    chosen += _spread([each for each in found if len(each.cells) == 1], MAX_PLOTTED_PROBLEMS - len(chosen))
-    pictures = {}
-    for group in chosen:
-        wanted: list[tuple[str, Callable[..., None]]] = []
-        if charts.has_curves(group):
-            wanted.append(("Progress against evaluations", charts.draw_curves))
-        if len(group.cells) > 1 or len(found) == 1:
-            wanted.append(("Box plot of the runs", charts.draw_boxes))
-        pictures[group] = [
-            _picture(f"{name} on {group.problem}", draw, group, algorithms) for name, draw in wanted
-        ]
-    return pictures
-
-
-def _facts(results: Results, found: list[ProblemGroup], rows: list[Row]) -> dict[str, Any]:
+def _facts(results: Results, found: list[ProblemGroup]) -> dict[str, Any]:
     """What a reader needs in order to repeat the study."""
-    info = results.info
-    versions = ", ".join(f"{name} {version}" for name, version in (info.get("versions") or {}).items())
+    info, cells = results.info, [cell for group in found for cell in group.cells]
+    sources = info.get("sources") or [info]
+    versions = (each for source in sources for each in (source.get("versions") or {}).items())
     facts = {
-        "Algorithms": len({row["algorithm"] for row in rows}),
+        "Algorithms": _algorithm_count(cells),
         "Problems": len(found),
-        "Runs in all": f"{sum(row['runs'] for row in rows):,}",
-        "Seed": info.get("seed"),
-        "Precision": info.get("precision"),
-        "Device": info.get("device"),
-        "Versions": versions or None,
+        "Runs in all": f"{sum(len(cell.runs) for cell in cells):,}",
+        "Seed": _listed(cell.seed for cell in results.cells) or info.get("seed"),
+        "Precision": _listed(cell.precision for cell in results.cells) or info.get("precision"),
+        "Device": _listed(source.get("device") for source in sources),
+        "Versions": _listed(f"{name} {version}" for name, version in versions),
+        "From other programs": _listed(cell.algorithm for cell in cells if cell.outside),
     }
-    return {name: value for name, value in facts.items() if value is not None}
+    return {name: value for name, value in facts.items() if value not in (None, "")}
 
 
-def _page(**content: Any) -> str:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+def _algorithm_count(cells: list[CellResult]) -> int:
+    """A configuration that two parts label differently is one."""
+    return len(
+        {
+            (as_text(cell.algorithm_config), cell.precision)
+            if cell.parts and not cell.outside and is_built_in(cell.algorithm_config, "algorithm")
+            else cell.algorithm
+            for cell in cells
+        }
     )
-    environment.filters["pieces"] = formats.pieces
-    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    return environment.from_string(template).render(**content)
 
 
-def write_report(results: Results, folder: str | os.PathLike[str], *, measure: str | None = None) -> Path:
+def _own_groups(results: Results, measure: str | None) -> list[ProblemGroup]:
+    """What stands beside published figures: our own cells, under each of their labels."""
+    cells = tuple(dataclasses.replace(cell, parts=()) for cell in results.cells if not cell.outside)
+    if not (cells and results.info.get("published")):
+        return []
+    known = any(measure in cell.metrics for cell in cells)
+    return problem_groups(dataclasses.replace(results, cells=cells), measure if known else None)
+
+
+def _warnings(sections: list[Section]) -> dict[str, Any]:
+    rows = {
+        (g.problem, row["algorithm"]): (g, row) for s in sections for g in s.groups for row in s.summaries[g]
+    }
+    groups = [group for section in sections for group in section.groups]
+    return {
+        "full_pools": [row for _, row in rows.values() if row["pool_full_runs"]],
+        "incomplete": [row for group, row in rows.values() if row["missing"] and group.sign],
+        "unequal": list(dict.fromkeys(group.problem for group in groups if not group.same_runs)),
+        "unpaired": list(dict.fromkeys(g.problem for g in groups if not g.paired and g.test is None)),
+        "violating": [row for g, row in rows.values() if g.violations_first and row["violation_share"] > 0],
+        "protocols": list(dict.fromkeys(group.protocol for group in groups)),
+    }
+
+
+def write_report(
+    results: Results,
+    folder: str | os.PathLike[str],
+    *,
+    measure: str | None = None,
+    baseline: Any = None,
+    floor: float | None = None,
+    test: Test = None,
+) -> Path:
     """Write a study's tables, tests and plots as one HTML page, and its tables as Markdown, LaTeX and CSV.
 
     The files are `report.html`, `report.md`, `report.tex`, `report.csv`, `report-tests.csv`,
-    `report-ranks.csv` and `report-published.csv`. Each replaces an earlier one whole or not at all.
+    `report-ranks.csv` and `report-published.csv`. Each replaces an earlier one whole or not at all. Each part
+    of the study is a section, with its own tests and rankings.
 
     Args:
         results: from `dj.run` or `dj.load`.
         folder: where the files go; it is made if need be.
-        measure: a column of the results, with the same default as in `summarize`.
+        measure, floor, test: as in `summarize`.
+        baseline: an algorithm, its label or a spec. Each part that has it then begins with the `table` of
+            marks against it, and shows the tests against it in place of those against the best mean.
 
     Returns:
         The path of `report.html`.
     """
-    found, algorithms = problem_groups(results, measure), algorithms_of(results)
+    parts, labels = part_groups(results, measure, floor=floor, test=test), {}
+    if baseline is not None:
+        require_direction(parts)
+        labels = baselines(results, parts, baseline)
+    sections = [Section(part, groups, labels.get(part)) for part, groups in parts.items()]
     folder = Path(folder).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
 
-    tests = {group: against_leader(group) for group in found}
-    summaries = {group: summary_rows(group, tests[group]) for group in found}
-    rows = [row for group in found for row in summaries[group]]
-    ranked = rankings(found)
-    figures = published_rows(results.info.get("published") or [], found)
-    means, ranks = tables.mean_tables(summaries), [tables.rank_table(ranking) for ranking in ranked]
-    beside, spreads = published_tables(figures, found), tables.spread_tables(summaries)
-    title = str(results.info.get("title") or "Study report")
-
-    shown_sweeps, sweep_count = _sweep_panels(found)
-    pictures = _problem_pictures(found, algorithms)
-    page = _page(
+    own, algorithms = _own_groups(results, measure), algorithms_of(results)
+    figures = published_rows(results.info.get("published") or [], own)
+    beside, title = published_tables(figures, own), str(results.info.get("title") or "Study report")
+    page = formats.template("report").render(
         title=title,
-        facts=_facts(results, found, rows),
-        full_pools=[row for row in rows if row["pool_full_runs"]],
-        incomplete=[row for c in found for row in summaries[c] if row["missing"] and c.sign],
-        unequal=[group.problem for group in found if not group.same_runs],
-        violating=[
-            row for c in found if c.violations_first for row in summaries[c] if row["violation_share"] > 0
-        ],
-        protocols=list(dict.fromkeys(group.protocol for group in found)),
-        means=means,
+        facts=_facts(results, problem_groups(results, measure)),
+        sections=sections,
         published=beside,
-        ranks=ranks,
-        spreads=spreads,
-        rank_pictures=[_picture("Mean ranks", charts.draw_ranks, each) for each in ranked[:MAX_RANK_PLOTS]],
-        sweeps=[_picture(f"Sweep over {s.option}", charts.draw_sweep, s, algorithms) for s in shown_sweeps],
-        sweep_count=sweep_count,
-        problems=[(c, tables.detail_table(c, summaries[c], tests[c]), pictures.get(c, [])) for c in found],
-        plotted=len(pictures),
+        rank_pictures=pictures.rank_pictures(sections, algorithms),
+        sweep_pictures=pictures.sweep_pictures(sections, algorithms),
+        problem_pictures=pictures.problem_pictures(sections, algorithms),
+        **_warnings(sections),
     )
 
-    printed = [*means, *beside, *ranks, *spreads]
+    printed = []
+    for each in sections:
+        printed += each.titled(
+            [*each.marked, *each.means, *beside * (len(sections) == 1), *each.ranks, *each.spreads]
+        )
+    printed += beside * (len(sections) > 1)
+    tests = {each.part: [row for group in each.groups for row in each.tests(group)] for each in sections}
     files = {
-        "report.csv": formats.csv(pandas.DataFrame(rows)),
-        "report-tests.csv": formats.csv(
-            pandas.DataFrame([test for group in found for test in tests[group]], columns=TEST_COLUMNS)
-        ),
-        "report-ranks.csv": formats.csv(rank_frame(ranked)),
+        "report.csv": formats.csv(frame_of({each.part: each.rows for each in sections})),
+        "report-tests.csv": formats.csv(frame_of(tests, TEST_COLUMNS)),
+        "report-ranks.csv": formats.csv(rank_frame({each.part: each.rankings for each in sections})),
         "report-published.csv": formats.csv(pandas.DataFrame(figures, columns=PUBLISHED_COLUMNS)),
         "report.md": "\n".join([f"# {formats.escape_markdown(title)}\n", *map(formats.markdown, printed)]),
         "report.tex": formats.latex_tables(printed),

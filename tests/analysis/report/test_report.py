@@ -17,7 +17,7 @@ from markdown_it import MarkdownIt
 
 from dynopt_jax.analysis import summarize, write_report
 from dynopt_jax.analysis.grouping import problem_groups
-from dynopt_jax.analysis.report import formats, writer
+from dynopt_jax.analysis.report import formats, pictures
 from dynopt_jax.analysis.report.published import published_rows, published_tables
 from tests.analysis.synthetic import HOSTILE, cell, figure, noisy, study
 
@@ -67,7 +67,7 @@ def folder(results, tmp_path_factory):
     """The report without its pictures, which take nearly all of the time."""
     folder = tmp_path_factory.mktemp("report") / "new"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(writer, "_picture", lambda description, *_: writer.Picture("", description, 1, 1))
+        patch.setattr(pictures, "_picture", lambda description, *_: pictures.Picture("", description, 1, 1))
         assert write_report(results, folder) == folder / "report.html"
     return folder
 
@@ -211,8 +211,8 @@ def test_report_loads_neither_jax_nor_named_code(tmp_path):
 
 @pytest.mark.slow
 def test_a_large_incomplete_study_has_every_cell_in_small_tables(tmp_path, monkeypatch, blank_pictures):
-    monkeypatch.setattr(writer, "MAX_PLOTTED_PROBLEMS", 1)
-    monkeypatch.setattr(writer, "MAX_SWEEP_PLOTS", 2)
+    monkeypatch.setattr(pictures, "MAX_PLOTTED_PROBLEMS", 1)
+    monkeypatch.setattr(pictures, "MAX_SWEEP_PLOTS", 2)
     problems = [f"mpb:period={period},peaks={peaks}" for period in (500, 5000) for peaks in range(1, 25)]
     pairs = [(name, problem) for problem in problems for name in "abc"][1:]
     pairs += [(f"x{k}", problems[5]) for k in range(22)]
