@@ -1,5 +1,6 @@
 """The `dynopt` command. Each subcommand imports what it needs, so that `--help` loads nothing heavy."""
 
+import dataclasses
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -49,12 +50,20 @@ def check() -> None:
 @click.option("--precision", metavar="float64|float32", help="[default: float64]")
 @click.option("--curve-points", metavar="N", help="The most samples of an error curve.  [default: 1000]")
 @click.option("--trajectories/--no-trajectories", default=None, help="Keep every charged evaluation.")
+@click.option(
+    "--record", multiple=True, metavar="NAME", help="Keep this as a column and a curve; repeatable."
+)
+@click.option("--import-code", is_flag=True, help="Import the code that a result folder names.")
 @click.option("--out", metavar="DIR", help="Keep the results here. The same command resumes.")
 @click.option("--scheduler", metavar="ADDRESS", help="Compute on the Dask cluster with this scheduler.")
-@click.option("--progress/--no-progress", default=True, help="Show a progress bar on a terminal.")
+@click.option("--progress/--no-progress", default=True, help="A bar on a terminal, or else a line per cell.")
 @click.option("--dry-run", is_flag=True, help="Check the study and list its cells; compute nothing.")
-def run(out: str | None, scheduler: str | None, progress: bool, dry_run: bool, **given: Any) -> None:
+def run(
+    out: str | None, scheduler: str | None, progress: bool, dry_run: bool, import_code: bool, **given: Any
+) -> None:
     """Run every algorithm on every problem, from flags or from a study FILE, which flags override.
+
+    FILE may also be a result folder, whose study is then run again and compared with it.
 
     A SPEC is a name from `dynopt list` or an import path, with options: mpb:peaks=20,period=1000.
 
@@ -64,17 +73,40 @@ def run(out: str | None, scheduler: str | None, progress: bool, dry_run: bool, *
     resume = f"Finished runs are in {out}; the same command resumes." if out else "Use --out to keep runs."
     with plain_messages(interrupted=f"Interrupted. {resume}"):
         allow_local_imports()
-        study = _study(**{name: value for name, value in given.items() if value not in (None, ())})
+        given = {name: value for name, value in given.items() if value not in (None, ())}
+        folder = given.pop("file") if "file" in given and given["file"].expanduser().is_dir() else None
+        if import_code and folder is None:
+            raise ValueError("--import-code is for a result folder")
+        studies = _stored_studies(folder, import_code, **given) if folder else [_study(**given)]
         from dynopt_jax.cli import terminal
         from dynopt_jax.studies.run import run_study
 
-        if dry_run:
+        for study in studies if dry_run or len(studies) > 1 else ():
             study.check()
-            terminal.show_plan(study)
+        if dry_run:
+            for study in studies:
+                terminal.show_plan(study)
             return
-        terminal.show_results(run_study(study, out=out, progress=progress, scheduler=scheduler, cache=True))
+        options: dict[str, Any] = {"out": out, "progress": progress, "scheduler": scheduler}
+        found = [run_study(study, **options, cache=True, quiet_seconds=0) for study in studies]
+        cells = tuple(cell for results in found for cell in results.cells if not cell.outside)
+        results = dataclasses.replace(found[-1], cells=cells)
+        terminal.show_results(results)
+        if folder and not (out and folder.expanduser().samefile(Path(out).expanduser())):
+            from dynopt_jax.cli.repeating import agreement
+
+            click.echo(agreement(folder, results))
         if out:
             click.echo(f"Results are in {out}")
+
+
+def _stored_studies(folder: Path, import_code: bool, **given: Any) -> list["Study"]:
+    for name in given.keys() & {"algorithms", "problems", "parts"}:
+        raise ValueError(f"--{name[:-1]} is not for a result folder, which is run whole")
+    with sparing_the_collector():
+        from dynopt_jax.studies.files.again import stored_studies
+
+    return stored_studies(folder, import_code=import_code, **given)
 
 
 def _study(file: Path | None = None, **given: Any) -> "Study":
@@ -105,15 +137,33 @@ def list_names(name: str | None) -> None:
 
 
 @main.command()
-@click.argument("folder", metavar="DIR", type=_PATH)
+@click.argument("folders", metavar="DIR...", nargs=-1, required=True, type=_PATH)
 @click.option("--measure", metavar="NAME", help="The column of runs.csv to compare by.")
-@click.option("--out", metavar="FOLDER", type=_PATH, help="Where to write.  [default: DIR/report]")
-def report(folder: Path, measure: str | None, out: Path | None) -> None:
-    """Write an HTML page, tables and plots for the results in DIR."""
+@click.option("--baseline", metavar="LABEL", help="Add the table of marks against this algorithm.")
+@click.option("--floor", metavar="ERROR", help="Errors below this tie.")
+@click.option("--test", metavar="rank-sum", help="Pair no runs.")
+@click.option("--part", "parts", multiple=True, metavar="NAME", help="Only this part; repeatable.")
+@click.option("--algorithm", "algorithms", multiple=True, metavar="LABEL", help="Only this one; repeatable.")
+@click.option("--problem", "problems", multiple=True, metavar="LABEL", help="Only this one; repeatable.")
+@click.option("--out", metavar="FOLDER", type=_PATH, help="Where to write.  [default: the first DIR/report]")
+def report(
+    folders: tuple[Path, ...],
+    parts: tuple[str, ...],
+    algorithms: tuple[str, ...],
+    problems: tuple[str, ...],
+    out: Path | None,
+    **options: Any,
+) -> None:
+    """Write an HTML page, tables and plots for the results in one or more folders.
+
+    In place of a LABEL, a spec will do.
+    """
     with plain_messages():
         from dynopt_jax.studies.folder.load import load
 
-        results = load(folder)
+        results = load(*folders).select(
+            part=parts or None, algorithm=algorithms or None, problem=problems or None
+        )
         from dynopt_jax.analysis import write_report
 
-        click.echo(write_report(results, (out or folder / "report").expanduser(), measure=measure))
+        click.echo(write_report(results, (out or folders[0] / "report").expanduser(), **options))

@@ -2,7 +2,6 @@
 
 import difflib
 import logging
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from benchmarks_jax.options.config import Config
 from benchmarks_jax.options.names import match
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core.contracts import Algorithm
+from dynopt_jax.core.measures import MEASURES, letters
 from dynopt_jax.core.registry import ALGORITHMS
 from dynopt_jax.core.specs import build
 from dynopt_jax.studies.files.spreadsheet import Numbers, read_sheet
@@ -18,19 +18,13 @@ from dynopt_jax.studies.plan import PlannedCell
 
 COLUMNS = ("algorithm", "problem", "measure", "mean", "std", "standard_error", "source")
 _NUMBERS = ("mean", "std", "standard_error")
-_MEASURES = (
-    *("offline_error", "offline_error_per_generation", "best_error_before_change"),
-    *("offline_performance", "offline_performance_per_generation", "best_value_before_change"),
-    *("online_error", "recommended_error", "online_performance", "recommended_performance"),
-    *("absolute_recovery_rate", "violation_share"),
-)
 
 _log = logging.getLogger(__name__)
 
 
 def read_published(path: Path, cells: Sequence[PlannedCell]) -> tuple[dict[str, Any], ...]:
     """One dict per row, with the keys `COLUMNS`. An empty spread is None."""
-    rows, delimiter = read_sheet(path, COLUMNS)
+    rows, delimiter, *_ = read_sheet(path, COLUMNS)
     numbers = Numbers((row[name] for row in rows.values() for name in _NUMBERS), delimiter)
     algorithms = _Labels(Algorithm, {planned.algorithm: planned.cell.algorithm for planned in cells})
     problems = _Labels(Problem, {planned.problem: planned.cell.problem for planned in cells})
@@ -52,13 +46,9 @@ def read_published(path: Path, cells: Sequence[PlannedCell]) -> tuple[dict[str, 
     return tuple(figures.values())
 
 
-def _letters(name: str) -> str:
-    return re.sub(r"[\s_-]", "", name.casefold())
-
-
 def _measure(text: str, *, likeness: float) -> str | None:
-    measures = {_letters(name): name for name in _MEASURES}
-    near = difflib.get_close_matches(_letters(text), measures, 1, likeness)
+    measures = {letters(name): name for name in MEASURES}
+    near = difflib.get_close_matches(letters(text), measures, 1, likeness)
     return measures[near[0]] if near else None
 
 
@@ -66,7 +56,7 @@ def _warn_of_unmatched(path: Path, figures: dict[int, dict[str, Any]], problems:
     """What shows before the study runs. Diagnostics are not known yet, so the report checks again."""
     lines = {row["measure"]: line for line, row in reversed(figures.items())}
     for measure, line in lines.items():
-        if measure not in _MEASURES and (near := _measure(measure, likeness=0.8)):
+        if measure not in MEASURES and (near := _measure(measure, likeness=0.8)):
             _log.warning(f"{path}, line {line}: unknown measure {measure!r}; did you mean {near!r}?")
     if absent := [line for line, row in figures.items() if row["problem"] not in problems]:
         _log.warning(

@@ -17,6 +17,8 @@ _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is a thousand in 
 class Sheet(NamedTuple):
     rows: dict[int, dict[str, str]]  # by line, then by column
     delimiter: str
+    columns: list[str]
+    header_line: int
 
 
 def _names(line: str, delimiter: str) -> list[str]:
@@ -26,8 +28,12 @@ def _names(line: str, delimiter: str) -> list[str]:
     return [re.sub(r"[\s_-]+", "_", field.strip().lower()) for field in fields]
 
 
-def read_sheet(path: Path, columns: Sequence[str]) -> Sheet:
-    """The rows below the header, which is the first line that names the most of `columns`."""
+def read_sheet(path: Path, columns: Sequence[str], *, others: bool = False) -> Sheet:
+    """The rows below the header, which is the first line that names the most of `columns`.
+
+    Args:
+        others: keep the further columns that have a name.
+    """
     lines = read_text(path, windows=True, max_bytes=MAX_FILE_BYTES).split("\n")
     stated = re.match(r'"?sep=(.)', lines[0], re.IGNORECASE)
     delimiters = (stated[1] if stated and stated[1] != '"' else "") + _DELIMITERS
@@ -38,10 +44,12 @@ def read_sheet(path: Path, columns: Sequence[str]) -> Sheet:
     header = _names(lines[start], delimiter)
     below = (f"{line}\n" for line in lines[start + 1 :])
     reader, rows = csv.reader(below, delimiter=delimiter, skipinitialspace=True), {}
+    expected = ",".join(columns) + " and measures" * others
+    columns = list(dict.fromkeys([*columns, *filter(None, header)] if others else columns))
     try:
         for name in columns:
             if header.count(name) != 1:
-                raise ValueError(f"the header must name {name} once; expected {','.join(columns)}")
+                raise ValueError(f"the header must name {name} once; expected {expected}")
         for row in ([" ".join(field.split()) for field in fields] for fields in reader):
             if any(row[len(header) :]) or (len(row) > len(header) and delimiter == "," and _is_split(row)):
                 raise ValueError(f"expected {len(header)} fields, got {len(row)}; quote a field with commas")
@@ -50,7 +58,7 @@ def read_sheet(path: Path, columns: Sequence[str]) -> Sheet:
                 rows[start + 1 + reader.line_num] = {name: given.get(name, "") for name in columns}
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}, line {start + 1 + reader.line_num}: {error}") from None
-    return Sheet(rows, delimiter)
+    return Sheet(rows, delimiter, columns, start + 1)
 
 
 def _is_split(row: list[str]) -> bool:

@@ -17,6 +17,7 @@ from benchmarks_jax.options import fields
 from benchmarks_jax.options.config import Config
 from benchmarks_jax.options.names import match
 from benchmarks_jax.problem import Problem
+from dynopt_jax.core.cells.parts import MAIN_PART
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.core.disk import MAX_FILE_BYTES, read_text
 from dynopt_jax.core.keys import Seed
@@ -24,11 +25,11 @@ from dynopt_jax.core.results import checked_label
 from dynopt_jax.core.specs import Spec, build, parse
 from dynopt_jax.engine.cell import CurvePoints, Precision, Runs
 from dynopt_jax.studies import plan
+from dynopt_jax.studies.files.outside import outline_of
 from dynopt_jax.studies.files.published import read_published
 from dynopt_jax.studies.folder.manifest import SETTINGS
 from dynopt_jax.studies.plan import CellGrid, Labelled, Study
 
-MAIN_PART = "main"  # the name of the cells at the top of a file
 _ESCAPES = {"\b": "b", "\t": "t", "\n": "n", "\f": "f", "\r": "r", "\x1b": "e"}
 _BACKSLASHES = "a backslash in double quotes starts an escape, so put such text in 'single quotes'"
 _log = logging.getLogger(__name__)
@@ -39,11 +40,13 @@ def _checked(name: str, annotation: Any) -> pydantic.BeforeValidator:
 
 
 _Entries = Annotated[list[Any], pydantic.BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
+_Texts = Annotated[list[str], pydantic.BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
 
 
 class _Table(pydantic.BaseModel):
     algorithms: _Entries = []
     problems: _Entries = []
+    outside: _Texts = []
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -67,6 +70,7 @@ class _File(_Table):
     precision: Annotated[str, _checked("precision", Precision)] = "float64"
     curve_points: Annotated[int, _checked("curve_points", CurvePoints)] = 1000
     trajectories: Annotated[bool, _checked("trajectories", bool)] = False
+    record: _Texts = []
     published: str | None = None
     part: list[_Part] = []
 
@@ -94,18 +98,25 @@ def read_study(
     hint = f"; {_BACKSLASHES}" if spoilt else ""
     with _blaming(path, hint):
         file = _validated(table)
-        if file.published and not _ESCAPES.keys().isdisjoint(file.published):
-            raise ValueError(f"published is read as {file.published!r}")
+        outside = _outside_files(file)
+        for key, named in (
+            ("published", [file.published or ""]),
+            ("outside", itertools.chain(*outside.values())),
+        ):
+            for name in named:
+                if not _ESCAPES.keys().isdisjoint(name):
+                    raise ValueError(f"{key} is read as {name!r}")
         top, cell_grids = _cell_grids(file)
     # The exact name comes first, since two parts may differ only in their case.
     names = [name if name in cell_grids else match(name, cell_grids, "part") for name in parts]
-    picked = [cell_grids[name] for name in names or cell_grids]
+    names = list(dict.fromkeys(names or cell_grids))
+    picked = [cell_grids[name] for name in names]
     for key, given, kind in ("algorithms", algorithms, Algorithm), ("problems", problems, Problem):
         if given:
             entries = _built(plan.labelled(given, kind))
             picked = [part._replace(**{key: entries}) for part in picked]
     runs = overrides.pop("runs", file.runs)
-    settings = {name: getattr(file, name) for name in SETTINGS} | overrides
+    settings = {name: getattr(file, name) for name in (*SETTINGS, "record")} | overrides
     with _blaming(path, hint):
         plan.require_fit(picked, runs, **settings)
         related = plan.cross(list(cell_grids.values()), **settings)
@@ -118,7 +129,32 @@ def read_study(
         if file.published
         else ()
     )
-    return Study(cells=cells, runs=runs, related=related, title=file.title, published=published)
+    members = {name: _pairs(cell_grid) for name, cell_grid in cell_grids.items()}
+    for name, cell_grid in zip(names, picked, strict=True):  # flags may have given it other cells
+        members[name] = list(dict.fromkeys([*_pairs(cell_grid), *members[name]]))
+    paths = {name: [path.parent / Path(each).expanduser() for each in own] for name, own in outside.items()}
+    outline = outline_of((*cells, *related), members, names if file.part else None, paths)
+    return Study(
+        cells=cells, runs=runs, related=related, title=file.title, published=published, outline=outline
+    )
+
+
+def _pairs(cell_grid: CellGrid) -> list[tuple[str, str]]:
+    return [
+        (algorithm.label, problem.label)
+        for problem in cell_grid.problems
+        for algorithm in cell_grid.algorithms
+    ]
+
+
+def _outside_files(file: _File) -> dict[str, list[str]]:
+    """By part. They go with the algorithms: a part that takes the top's list takes its files too."""
+    found = {part.name: part.outside + file.outside * (not part.algorithms) for part in file.part}
+    if (file.algorithms and file.problems) or not file.part:
+        found[MAIN_PART] = file.outside
+    elif file.outside and all(part.algorithms for part in file.part):
+        raise ValueError("no part takes the outside runs at the top; name the file in a part")
+    return found
 
 
 def _built(entries: list[Labelled]) -> list[Labelled]:

@@ -49,12 +49,17 @@ def folder_entries(
         return {name: earlier.get(name, empty) for name, empty in entries(None).items()}
     # A part that was never asked for is left out, though it may share a cell with one that was.
     names = [name for name in outline.parts if name in outline.picked or name in before]
-    rest = {(r["algorithm"], r["problem"]) for r in records}.difference(
-        *map(outline.parts.__getitem__, names)
-    )
+    ids = {(record["algorithm"], record["problem"]): record["id"] for record in records}
+    held = {ids.get(labels) for name in names for labels in outline.parts[name]}
+    rest = {labels for labels in ids if ids[labels] not in held}
     names += [name for name, cells in outline.parts.items() if not rest.isdisjoint(cells)]
-    rest = rest.difference(outline.cells)
     found = entries(outline, names)
+    # A cell that only such a part labels so goes with its twin, beside which it does not count.
+    twins = ids.keys() & set(outline.cells) - {labels for name in names for labels in outline.parts[name]}
+    for name, cells in found["parts"].items():
+        own = {ids.get(labels) for labels in outline.parts[name]}
+        cells += [list(labels) for labels in ids if labels in twins and ids[labels] in own]
+    rest = ids.keys() - outline.cells
     for name, cells in before.items():
         if not rest.isdisjoint(cells):
             kept = dict.fromkeys([*cells, *outline.parts.get(name, ())])
