@@ -1,7 +1,7 @@
 """The animation of one run on a two-dimensional landscape."""
 
 import contextlib
-import json
+import dataclasses
 from collections.abc import Iterable
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,7 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from dynopt_jax.analysis.plots import style
+from dynopt_jax.analysis.plots import labels, style
+from dynopt_jax.core.cells import options
+from dynopt_jax.core.cells.selection import labels_for
 from dynopt_jax.core.results import CellResult, Results, Trajectories
 
 if TYPE_CHECKING:
@@ -32,32 +34,40 @@ class Landscapes(NamedTuple):
     infeasible: np.ndarray  # likewise
 
 
-def _cell(problem: "Problem", results: Results, algorithm: object) -> CellResult:
-    config = json.dumps(problem.to_dict(), sort_keys=True)
-    cells = [cell for cell in results.cells if json.dumps(cell.problem_config, sort_keys=True) == config]
+def _cell(problem: "Problem", results: Results, algorithm: object, run: int) -> CellResult:
+    config = options.as_stored(problem)
+    cells = [c for c in results.cells if not c.outside and c.problem_config == config]
     if not cells:
         raise ValueError(f"the results hold no run on {problem}; give the problem that they were run on")
-    chosen = [cell for cell in cells if algorithm is None or cell.algorithm == str(algorithm)]
+    known = list(dict.fromkeys(cell.algorithm for cell in cells))
+    chosen = known if algorithm is None else labels_for(algorithm, "algorithm", cells, results.cells)
     if len(chosen) != 1:
-        labels = "; ".join(cell.algorithm for cell in cells)
-        raise ValueError(f"algorithm must be one of {labels}; got {algorithm!r}")
-    return chosen[0]
+        raise ValueError(f"algorithm must be one of {'; '.join(known)}; got {algorithm!r}")
+    cells = [cell for cell in cells if cell.algorithm == chosen[0] and cell.trajectories is not None]
+    if not cells:
+        raise ValueError("the results hold no evaluated points; run with trajectories=True")
+    cell = next((cell for cell in cells if run in cell.runs.tolist()), cells[0])
+    if cell.seed is None:  # it was made by hand
+        return dataclasses.replace(
+            cell, seed=results.info.get("seed"), precision=results.info.get("precision")
+        )
+    return cell
 
 
 def _landscapes(
-    problem: "Problem", info: dict[str, Any], run: int, path: Trajectories, environments: list[int]
+    problem: "Problem", cell: CellResult, run: int, path: Trajectories, environments: list[int]
 ) -> Landscapes:
     """The run's environments on a grid. `path` holds its evaluations (environments, period, ...)."""
     import jax
 
-    from dynopt_jax.core import keys
     from dynopt_jax.engine import scope
     from dynopt_jax.engine.staging import conversions, user_code
 
-    values, infeasible = [], []
+    values, infeasible, precision = [], [], cell.precision or "float64"
+    alone = Results(cells=(dataclasses.replace(cell, problem=str(problem), precision=precision),))
 
     def draw() -> tuple[float, float, float, float]:
-        instance = problem.instance(jax.random.split(keys.run_key(info["seed"], run))[0])
+        instance = alone.instance(problem, run=run)
         evaluate = jax.jit(jax.vmap(problem.evaluate, in_axes=(None, 0, None)))
         lower, upper = (np.asarray(limit, float) for limit in problem.box)
         if np.any(lower == upper):
@@ -80,7 +90,7 @@ def _landscapes(
         return lower[0], upper[0], lower[1], upper[1]
 
     unshared = contextlib.nullcontext() if user_code.is_built_in(problem) else conversions.unshared()
-    with unshared, scope.scope(info.get("precision", "float64")):
+    with unshared, scope.scope(precision):
         extent = draw()
     shape = len(environments), _RESOLUTION, _RESOLUTION
     return Landscapes(extent, np.reshape(values, shape), np.reshape(infeasible, shape))
@@ -137,7 +147,7 @@ def animate_landscape(
         problem: the problem object on which `results` were made.
         results: from a study with `trajectories=True`.
         algorithm: an algorithm or its label; needed if several ran on the problem.
-        run: the number of the run to show.
+        run: the number of the run to show. Of several seeds, the first that has its points is shown.
         environments: up to 500 to show, counted from 0; by default the first 12.
         frames_per_environment: each frame adds an equal share of the environment's evaluations.
         ax: the axes to draw on; by default those of a new pyplot figure.
@@ -150,9 +160,8 @@ def animate_landscape(
     """
     if not isinstance(results, Results) or not hasattr(problem, "evaluate"):
         raise TypeError("animate_landscape takes a problem object, and then the results that were run on it")
-    cell = _cell(problem, results, algorithm)
-    if cell.trajectories is None:
-        raise ValueError("the results hold no evaluated points; run with trajectories=True")
+    cell = _cell(problem, results, algorithm, run)
+    assert cell.trajectories is not None
     if (dimension := cell.trajectories.points.shape[-1]) != 2:
         raise ValueError(f"only two dimensions can be drawn, and {cell.problem} has {dimension}")
     if run not in cell.runs.tolist():
@@ -168,12 +177,13 @@ def animate_landscape(
 
     row = cell.runs.tolist().index(run)
     path = Trajectories(*(part[row].reshape(count, period, *part.shape[2:]) for part in cell.trajectories))
-    landscapes = _landscapes(problem, results.info, run, path, shown)
+    landscapes = _landscapes(problem, cell, run, path, shown)
     axes = style.new_axes(figsize=(5.6, 4.8)) if ax is None else ax
     scene = _Scene(axes, landscapes, bool(cell.maximize))
     scene.best.set(clip_on=not problem.bounded, in_layout=False)  # an optimum often lies on the edge
     steps = min(frames_per_environment, period)
-    title = style.plain(f"{cell.algorithm} on {cell.problem}", 52)
+    seed = f", seed {cell.seed}" * (len({each.seed for each in results.cells} - {None}) > 1)
+    title = labels.wrapped(f"{cell.algorithm} on {cell.problem}{seed}", 290, 10)
 
     def draw(frame: int) -> list[Any]:
         index, step = divmod(frame, steps)

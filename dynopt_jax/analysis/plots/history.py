@@ -6,10 +6,12 @@ import numpy as np
 import pandas
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from dynopt_jax.analysis.plots import style
+from dynopt_jax.analysis.plots import labels, scales, style
+from dynopt_jax.analysis.plots.frame import LARGE, Frame, Names, Sizes
 
 _MOST_OF_A_KIND = 24
 # A frame without `attrs` does not tell variables from contexts.
@@ -21,7 +23,7 @@ _KINDS = {
     "constraints": ("Constraint", "tab:orange"),
 }
 _DOTS: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 2.5, "markeredgewidth": 0}
-_OBSERVED = _DOTS | {"color": "0.6"}
+_OBSERVED = _DOTS | {"color": "0.5", "markerfacecolor": "white", "markeredgewidth": 0.5}
 _BREACH = _DOTS | {"color": "tab:red", "marker": "x", "markersize": 4.5, "markeredgewidth": 1}
 _FAILED: dict[str, Any] = _DOTS | {"color": "black", "marker": "^", "markersize": 6}
 _LIMIT: dict[str, Any] = {"color": "tab:red", "linestyle": "--", "linewidth": 0.9}
@@ -56,21 +58,24 @@ def plot_history(history: pandas.DataFrame, *, ax: Axes | None = None) -> Axes:
     panels, observed = _panels(history, columns), _flags(history, "observed", False)
     x, x_label, zone = _abscissa(history)
     heights = [2.2] + [0.85 if len(panels) <= 9 else 0.6] * (len(panels) - 1)  # inches
-    axes = _divided(style.new_axes() if ax is None else ax, heights)
+    axes, whole = _divided(style.new_axes() if ax is None else ax, heights)
     entries: dict[str, dict[str, Any]] = {}
     for own, panel in zip(axes, panels, strict=True):
         entries |= _draw(own, panel, x, observed)
     notes = [f"{len(history):,} reading{'s' * (len(history) != 1)}"]
     if left_out := sum(map(len, columns.values())) + 1 - len(panels):
         notes.append(f"{left_out:,} more columns are not shown")
-    _frame(axes, panels, "; ".join(notes))
-    _label_time(axes[-1], x_label, zone)
+    _tick_time(axes[-1], x_label, zone)
     kinds = [label for label, _ in _KINDS.values()]
-    labels = sorted(entries, key=lambda label: label not in kinds)
-    if labels:
-        style.legend(axes[0], [(Line2D([], [], **entries[label]), label) for label in labels])
-    if ax is None:
+    marks = [
+        (Line2D([], [], **entries[name]), name) for name in sorted(entries, key=lambda n: n not in kinds)
+    ]
+    if ax is None and not style.size_is_set():
         axes[0].figure.set(figwidth=9, figheight=max(3.8, 1.5 + sum(heights)))
+    names, note = _PanelNames(axes, [panel.name for panel in panels]), "; ".join(notes)
+    Frame(
+        axes[0], title="History", note=note, x=x_label, entries=marks, names=names, below=axes[1:], spec=whole
+    )
     return axes[0]
 
 
@@ -138,8 +143,8 @@ def _parsed(texts: pandas.Series) -> pandas.Series:
         raise ValueError("history must have numbers or datetimes in the column 'time'") from None
 
 
-def _divided(ax: Axes, heights: list[float]) -> list[Axes]:
-    """`ax`, made smaller, and the panels that take the rest of its room."""
+def _divided(ax: Axes, heights: list[float]) -> tuple[list[Axes], SubplotSpec]:
+    """`ax`, made smaller, with the panels that take the rest of its room; and that room."""
     figure: Any = ax.figure
     whole, count = ax.get_subplotspec(), len(heights)
     if whole is None:
@@ -147,7 +152,7 @@ def _divided(ax: Axes, heights: list[float]) -> list[Axes]:
         whole = figure.add_gridspec(1, 1, left=left, bottom=bottom, right=right, top=top)[0]
     grid = whole.subgridspec(count, 1, height_ratios=heights)
     ax.set_subplotspec(grid[0])
-    return [ax, *(figure.add_subplot(grid[row], sharex=ax) for row in range(1, count))]
+    return [ax, *(figure.add_subplot(grid[row], sharex=ax) for row in range(1, count))], whole
 
 
 def _draw(ax: Axes, panel: _Panel, x: np.ndarray, observed: np.ndarray) -> dict[str, dict[str, Any]]:
@@ -178,7 +183,7 @@ def _draw(ax: Axes, panel: _Panel, x: np.ndarray, observed: np.ndarray) -> dict[
 def _set_scale(ax: Axes, panel: _Panel) -> np.ndarray:
     """Returns the heights at which the values are drawn."""
     if panel.kind == "value":
-        return style.set_scale(ax, "y", [panel.values])(panel.values)
+        return scales.set_scale(ax, "y", [panel.values])(panel.values)
     known = panel.values[np.isfinite(panel.values)]
     log = panel.log and len(known) > 0 and known.min() > 0
     if log:
@@ -187,28 +192,38 @@ def _set_scale(ax: Axes, panel: _Panel) -> np.ndarray:
     wide = log and known.max() >= 100 * known.min()
     whole = panel.kind != "constraints" and bool(np.all(known % 1 == 0))
     ax.yaxis.set_major_locator(
-        LogLocator(numticks=3) if wide else MaxNLocator(3, integer=whole, min_n_ticks=1 if whole else 2)
+        LogLocator(numticks=3) if wide else MaxNLocator(3, integer=whole, min_n_ticks=1 if whole else 3)
     )
-    ax.yaxis.set_major_formatter(style.in_full)
+    ax.yaxis.set_major_formatter(scales.in_full)
+    scales.space_ticks(ax.yaxis)
     ax.set_ymargin(0.12)
     return panel.values
 
 
-def _frame(axes: list[Axes], panels: list[_Panel], subtitle: str) -> None:
-    style.finish(axes[0], "History", subtitle, x="", y="Value")
-    for ax, panel in zip(axes, panels, strict=True):
-        style.quieten(ax, "both")
-        ax.set_ylabel(style.plain(panel.name, 18), rotation=0, ha="right", va="center", fontsize=9)
-        ax.tick_params(labelbottom=ax is axes[-1])
-    axes[0].figure.align_ylabels(axes)
+class _PanelNames(Names):
+    """They are level, since a panel is too low for a name to stand on its side."""
+
+    def __init__(self, axes: list[Axes], names: list[str]) -> None:
+        self._axes, self._names = axes, names
+        for ax in axes:
+            style.quieten(ax, "both")
+            ax.yaxis.label.set(rotation=0, ha="right", va="center")
+            ax.tick_params(labelbottom=ax is axes[-1])
+        axes[0].figure.align_ylabels(axes)
+
+    def arrange(self, ax: Axes, width: float, height: float, sizes: Sizes) -> float:
+        limit, most = (13 * sizes.name, 3) if sizes is LARGE else (0.2 * width, 2)
+        for own, name in zip(self._axes, self._names, strict=True):
+            own.yaxis.label.set(text=labels.wrapped(name, limit, sizes.name, most), fontsize=sizes.name)
+        return limit + super().arrange(ax, width, height, sizes)
 
 
-def _label_time(ax: Axes, label: str, zone: Any) -> None:
-    ax.set_xlabel(style.plain(label))
+def _tick_time(ax: Axes, label: str, zone: Any) -> None:
     if zone is not None:
         locator = dates.AutoDateLocator(zone)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
     else:
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=label != "Time", steps=[1, 2, 5, 10]))
-        ax.xaxis.set_major_formatter(style.in_full)
+        ax.xaxis.set_major_formatter(scales.in_full)
+    scales.space_ticks(ax.xaxis)

@@ -8,7 +8,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from dynopt_jax.analysis import animate_landscape, write_report
+from dynopt_jax.analysis import animate_landscape, plot_curves, write_report
 from dynopt_jax.engine.blocks import backends
 from tests.analysis.synthetic import cell, study
 from tests.helpers import QUICK
@@ -82,7 +82,17 @@ def test_veil_covers_the_infeasible_points(g24, t, tmp_path):
 
 def test_a_landscape_that_is_not_the_recorded_one_is_refused(peaks):
     with pytest.raises(ValueError, match="recorded values"):
-        animate_landscape(PEAKS, dataclasses.replace(peaks, info=peaks.info | {"seed": 1}))
+        animate_landscape(PEAKS, study(dataclasses.replace(peaks.cells[0], seed=1)))
+
+
+def test_joined_results_show_the_first_seed_that_has_the_points(peaks, tmp_path):
+    (ours,) = peaks.cells
+    theirs = dj.Results.from_frame(peaks.to_frame().assign(algorithm="theirs"))
+    joined = study(dataclasses.replace(ours, seed=1, trajectories=None), seed=1) + peaks + theirs
+    ax = last_frame(PEAKS, joined, tmp_path / "run.gif", environments=[0])
+    points, values, _ = (part[0, :200] for part in ours.trajectories)
+    assert read_off(ax.images[0], points) == pytest.approx(values, abs=12 / 3)
+    assert str(ours.seed) in ax.get_title("left")
 
 
 @pytest.mark.parametrize(
@@ -109,6 +119,14 @@ def test_unsuitable_results_are_named(peaks):
     path = peaks.cells[0].trajectories._replace(points=np.zeros((2, 600, 5)))
     with pytest.raises(ValueError, match="only two dimensions"):
         animate_landscape(PEAKS, study(dataclasses.replace(peaks.cells[0], trajectories=path)))
+
+
+def test_the_engines_offline_error_so_far_ends_at_the_column(g24):
+    x, y = plot_curves(g24, measure="offline_error", statistic="mean").lines[0].get_data()
+    assert y[-1] == pytest.approx(g24.metrics["offline_error"].mean())
+    # The last point but one is computed from the intervals, and must lead to the column.
+    last = g24.cells[0].interval_means[:, -1].mean()
+    assert y[-2] * x[-2] + last * (x[-1] - x[-2]) == pytest.approx(y[-1] * x[-1])
 
 
 def test_the_engines_results_make_a_report(g24, tmp_path, blank_pictures):

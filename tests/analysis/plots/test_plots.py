@@ -1,3 +1,4 @@
+import dataclasses
 from xml.etree import ElementTree
 
 import matplotlib
@@ -6,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
-from dynopt_jax.analysis import plot_boxes, plot_curves, plot_ranks, plot_sweep
+from dynopt_jax.analysis import plot_boxes, plot_critical_difference, plot_curves, plot_ranks, plot_sweep
 from tests.analysis.synthetic import HOSTILE, cell, noisy, study
 
 
@@ -96,6 +97,74 @@ def test_an_environment_without_values_is_a_gap():
     assert np.isnan(plot_curves(study(one)).lines[0].get_ydata()).tolist() == [False] * 100 + [True] * 100
 
 
+@pytest.mark.parametrize(("stride", "window"), [(50, None), (70, None), (70, 250)])
+@pytest.mark.parametrize("column", ["offline_error", "offline_performance"])
+def test_the_offline_error_so_far_is_the_mean_of_all_errors_up_to_there(stride, window, column):
+    one = recorded("a", SAWTOOTH, stride)
+    one.metrics[column] = one.metrics.pop("offline_error")
+    ax = plot_curves(study(one), measure="offline_error", window=window)
+    x, y = ax.lines[0].get_data()
+    assert y == pytest.approx([SAWTOOTH[:end].mean() for end in x])
+    assert (x[-1], y[-1]) == (3000, one.metrics[column][0])
+    assert ax.get_ylabel().lower() == f"{column.replace('_', ' ')} so far"
+
+
+def test_the_offline_error_ends_at_the_column_though_part_of_an_interval_was_not_measured():
+    one = recorded("a", SAWTOOTH, 300)
+    one.interval_means[0, 0], one.metrics["offline_error"][0] = (
+        SAWTOOTH[250:300].mean(),
+        SAWTOOTH[250:].mean(),
+    )
+    assert plot_curves(study(one), measure="offline_error").lines[0].get_ydata()[-1] == SAWTOOTH[250:].mean()
+
+
+@pytest.mark.parametrize("level", [1, 1e-200])
+def test_the_mean_comes_with_students_interval_of_the_runs_that_have_a_value(level):
+    one = cell("a", "p:environments=5", noisy(level, 0))
+    one.curve[:5, 0] = np.nan
+    ax = plot_curves(study(one), statistic="mean")
+    assert ax.lines[0].get_ydata() / level == pytest.approx(np.nanmean(one.curve / level, axis=0))
+    band, values = ax.collections[0].get_paths()[0].vertices, one.curve[5:, 0] / level
+    expected = stats.t.interval(0.95, 14, values.mean(), stats.sem(values))
+    assert np.unique(band[band[:, 0] == one.curve_evaluations[0], 1]) / level == pytest.approx(expected)
+
+
+def test_a_recorded_curve_is_drawn_and_those_without_it_are_named():
+    agents = np.random.default_rng(0).uniform(1, 9, (20, 200))
+    cells = [
+        cell("a", "p", noisy(1, 0), recorded={"agents": agents}),
+        cell("plain", "p", noisy(1, 1)),
+        cell("theirs", "p", noisy(1, 2), samples=0, outside=True),
+    ]
+    ax = plot_curves(study(*cells), measure="Agents")
+    assert ax.lines[0].get_ydata() == pytest.approx(np.median(agents.reshape(20, 100, 2).mean(2), axis=0))
+    assert legend(ax) == ["a"] and "Without this curve: plain, theirs." in subtitle(ax)
+    assert "Without this curve: theirs." in subtitle(plot_curves(study(*cells)))
+
+
+def test_errors_below_the_floor_are_drawn_at_it():
+    results = study(*(cell(f"a:u={k}", "p", noisy(10.0**-k, k)) for k in (12, 15)))
+    for ax, axis in (
+        (plot_curves(results, floor=1e-8), 1),
+        (plot_boxes(results, floor=1e-8), 0),
+        (plot_sweep(results, "u", floor=1e-8), 1),
+    ):
+        assert {value for line in ax.lines for value in line.get_xydata()[:, axis]} == {1e-8}
+        assert "floor 1e-08" in (ax.get_xlabel(), ax.get_ylabel())[axis]
+    assert plot_ranks(results).lines[0].get_xdata().tolist() == [1, 2]
+    assert plot_ranks(results, floor=1e-8).lines[0].get_xdata().tolist() == [1.5, 1.5]
+
+
+@pytest.mark.parametrize("far", [1e-13, 1e6])
+def test_the_others_do_not_stretch_the_axis(far):
+    best = [cell(f"a{k}", "p", noisy(1 + k / 10, k)) for k in range(8)]
+    others = [cell(f"b{k}", "p", noisy(9, k)) for k in range(3)]
+    others[0].curve[:, 100:] = far
+    ax, alone = plot_curves(study(*best, *others)), plot_curves(study(*best))
+    assert (ax.get_yscale(), ax.get_ylim()) == (alone.get_yscale(), alone.get_ylim())
+    assert len(ax.lines) == 11 and "beyond the axis" in subtitle(ax)
+
+
 def test_of_many_algorithms_the_best_are_named():
     ax = plot_curves(study(*(cell(f"a{k}", "p", noisy(25 - k, k) * 2.0**-k) for k in range(25))))
     assert legend(ax) == [*(f"a{k}" for k in range(24, 16, -1)), "17 others"]
@@ -165,13 +234,35 @@ def test_sweep_over_names_and_unlike_protocols_says_so():
     assert "upkeep free" in legend(ax)[0] and "upkeep charged" in legend(ax)[1].replace("\n", " ")
 
 
+def test_a_sweep_cuts_only_paired_points_to_their_common_runs():
+    runs = np.arange(1.0, 11)
+    cells = [
+        cell("a:u=1", "p", runs, seed=0),
+        cell("a:u=2", "p", runs[:6], seed=0),
+        cell("a:u=3", "p", runs, seed=1),
+    ]
+    ax = plot_sweep(study(*cells), "u")
+    assert ax.lines[0].get_ydata().tolist() == [3.5, 3.5, 5.5]
+    assert "6 to 10 runs" in subtitle(ax) and "Not all points met the same landscapes" in subtitle(ax)
+
+
+def test_rankings_go_part_by_part_and_take_the_test():
+    cells = [
+        dataclasses.replace(cell(name, "p", noisy(level, level)), parts=(part,))
+        for part, name, level in [("one", "a", 2), ("one", "b", 1), ("two", "c", 3), ("two", "d", 4)]
+    ]
+    assert [ticks(plot_ranks(study(*cells), ranking=k).yaxis) for k in (0, 1)] == [["b", "a"], ["c", "d"]]
+    with pytest.raises(ValueError, match="nothing to rank"):  # runs that are not paired have no ranks
+        plot_ranks(study(*cells), test="rank-sum")
+
+
 def test_ranks_are_best_first():
     ax = plot_ranks(grid())
     assert ticks(ax.yaxis) == ["a:swarm_size=3", "a:swarm_size=5"]
     assert ax.lines[0].get_xdata().tolist() == [1, 2]
 
 
-@pytest.mark.parametrize("plot", [plot_curves, plot_boxes, plot_ranks])
+@pytest.mark.parametrize("plot", [plot_curves, plot_boxes, plot_ranks, plot_critical_difference])
 def test_labels_are_drawn_as_text(plot, tmp_path):
     labels = [*HOSTILE, r"$\nonsense{$"]
     results = study(*(cell(label, r"$\bad$", noisy(k + 1, k)) for k, label in enumerate(labels)))
@@ -187,6 +278,10 @@ def test_labels_are_drawn_as_text(plot, tmp_path):
         (lambda: plot_curves(grid()), "problem must be one of mpb:peaks=100; "),
         (lambda: plot_curves(grid(), problem="mpb:peaks=1", window=0), "window"),
         (lambda: plot_curves(study(cell("a", "p", [1], samples=0))), "curve_points"),
+        (lambda: plot_curves(study(cell("a", "p", [1])), measure="agents"), r"record=\['agents'\]"),
+        (lambda: plot_curves(study(cell("a", "p", [1])), measure="offline_error"), "only samples"),
+        (lambda: plot_curves(study(cell("a", "p", [1])), statistic="mode"), "statistic"),
+        (lambda: plot_curves(study(cell("a", "p", [1])), floor=-1), "floor"),
         (lambda: plot_sweep(grid(), "peeks"), "did you mean 'peaks'"),
         (lambda: plot_sweep(study(cell("a", "p", [1])), "peaks"), "no sweep"),
         (lambda: plot_ranks(grid(), ranking=1), "ranking must be"),
