@@ -25,6 +25,8 @@ QUICK_OPTIONS = {
     if backends._is_known(name, value)
 }
 QUICK = dataclasses.replace(backends.VMAP, step_options=QUICK_OPTIONS, start_options=QUICK_OPTIONS)
+# For a long run of costly steps: these take 60% longer to compile, and the program is several times as fast.
+LONG_RUN_OPTIONS = QUICK_OPTIONS | {"xla_backend_optimization_level": 1}
 quick_jit = functools.partial(jax.jit, compiler_options=QUICK_OPTIONS)
 
 

@@ -76,7 +76,8 @@ def runner(algorithm, changes, constraints=0, jit=jax.jit):
     compiled = jit(functools.partial(_run, algorithm, changes, constraints))
 
     def run(period, ceiling=np.inf, seed=0, steps=STEPS):
+        numbers = int(period), float(ceiling), int(seed), int(steps)  # one of NumPy's would compile again
         with jax.enable_x64(True):
-            return Run(*(np.asarray(rows)[:steps] for rows in compiled(period, float(ceiling), seed, steps)))
+            return Run(*(np.asarray(rows)[:steps] for rows in compiled(*numbers)))
 
     return run

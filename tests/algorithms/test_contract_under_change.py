@@ -1,14 +1,16 @@
 """What every registered algorithm must do when the problem changes, at any period. No engine takes part."""
 
+import functools
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 from dynopt_jax import parts
 from dynopt_jax.core import registry
 from tests.algorithms.changing_cones import MOST_STEPS, STEPS, runner
-from tests.helpers import quick_jit
+from tests.helpers import LONG_RUN_OPTIONS, QUICK_OPTIONS
 
 # Version 0.2 wrote `Run.sample(120)` at these periods. Later steps depend on how a machine rounds.
 RELEASED = Path(__file__).parents[1] / "fixtures" / "version-0.2" / "first-points.npz"
@@ -27,6 +29,8 @@ MENDED |= {
 }  # redesigned
 # The hardest period leaves just one evaluation after an answer. These are those of the default sizes.
 PERIODS = 1, 2, 3, 6, 9, 10, 11, 21, 26, 31, 41, 50, 51, 100, 101, 102, 196
+# Unoptimized, these take much longer to run than to compile.
+COSTLY = "es", "cmsa-es"
 
 
 def check_it_asks_what_it_did_when_released(run, name, changes):
@@ -65,7 +69,8 @@ def check_it_notices_each_change(run, changes):
 def test_under_change(name, changes):
     """One test, so that one compilation serves all checks. Announced changes come with a constraint."""
     algorithm = registry.algorithm_class(name)()
-    run = runner(algorithm, changes, int(changes == "announced"), quick_jit)
+    jit = functools.partial(jax.jit, compiler_options=LONG_RUN_OPTIONS if name in COSTLY else QUICK_OPTIONS)
+    run = runner(algorithm, changes, int(changes == "announced"), jit)
     check_it_asks_what_it_did_when_released(run, name, changes)
     check_it_keeps_searching(run)
     if isinstance(algorithm, parts.DetectingAlgorithm) and (algorithm.detectors or changes == "announced"):
