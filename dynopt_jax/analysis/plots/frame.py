@@ -78,7 +78,7 @@ def _columns(names: list[str], width: float, size: float) -> tuple[float, int, l
     beside = (_HANDLE + _AFTER_HANDLE + _BETWEEN_COLUMNS) * size
     width += _BETWEEN_COLUMNS * size
     word = max(labels.longest_word(name, size) for name in names)
-    choices = []
+    choices: list[tuple[float, int, list[str]]] = []
     for limit in (width / count - beside for count in (1, 2, 3)):
         if not choices or (limit >= word and all(len(labels.lines(n, limit, size)) <= 2 for n in names)):
             texts = [labels.wrapped(name, limit, size) for name in names]

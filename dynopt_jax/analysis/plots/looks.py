@@ -76,7 +76,7 @@ class Looks:
 
     def __init__(self, results: Results | None = None) -> None:
         self._options: dict[str, Options] = {}
-        parts = collections.defaultdict(set)
+        parts: dict[str, set[str]] = collections.defaultdict(set)
         for label, options, own in _listed(results) if results else ():
             self._options.setdefault(label, options)
             parts[label].update(own)
@@ -84,7 +84,8 @@ class Looks:
             for label, _ in members:
                 parts[label].add(part)
         self._places: dict[str, int] = {}
-        twins, fresh = collections.defaultdict(list), itertools.count()
+        twins: dict[str, list[str]] = collections.defaultdict(list)
+        fresh = itertools.count()
         for label, options in self._options.items():
             earlier = twins[as_text(options)]
             # Within a part, a user's algorithm under two labels may hide other code.

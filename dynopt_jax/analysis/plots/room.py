@@ -57,8 +57,8 @@ def place(panels: Sequence[Axes], spec: SubplotSpec, labelled: Bbox, *, grow: bo
     room, usual, pixels = share(spec), spec.get_position(figure), figure.transSubfigure
     if room is None:
         return False
-    now = Bbox.union([ax.get_position(original=True) for ax in panels]).transformed(pixels)
-    limit = room.transformed(pixels).padded(-PAD * figure.dpi / 72)
+    now: Any = Bbox.union([ax.get_position(original=True) for ax in panels]).transformed(pixels)
+    limit: Any = room.transformed(pixels).padded(-PAD * figure.dpi / 72)
     low, high = limit.min + now.min - labelled.min, limit.max + now.max - labelled.max
     if not grow:
         low, high = (

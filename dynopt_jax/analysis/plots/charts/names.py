@@ -32,8 +32,10 @@ def name_of(group: ProblemGroup, cell: CellResult) -> str:
 
 
 def in_rows(names: Sequence[str], widths: Sequence[float], pitch: float, size: float) -> list[str]:
-    """The names for rows that are `pitch` apart, in the first of the widths that holds them whole."""
+    """The names for rows that are `pitch` apart, in the least of the widths that holds them whole."""
     most = int(min(max(pitch / (1.1 * size), 1), 3))
+    word = max(labels.longest_word(name, size) for name in names)
+    widths = sorted([*widths, min(max(word, widths[0]), widths[-1])])
     for texts, width in itertools.product([names, labels.briefer(names)], widths):
         if all(
             labels.longest_word(text, size) <= width and len(labels.lines(text, width, size)) <= most

@@ -10,7 +10,7 @@ from dynopt_jax.analysis.grouping import words
 from dynopt_jax.analysis.plots import labels, scales, style
 from dynopt_jax.analysis.plots.charts.names import Rows, at_large, in_rows, violations
 from dynopt_jax.analysis.plots.frame import LABEL_WIDTH, LARGE, Frame, Names, Sizes
-from dynopt_jax.analysis.plots.looks import GREY, Looks
+from dynopt_jax.analysis.plots.looks import GREY, Look, Looks
 from dynopt_jax.analysis.report import tables
 from dynopt_jax.analysis.stats.comparison import SIGNIFICANCE
 from dynopt_jax.analysis.stats.rankings import Ranking
@@ -112,8 +112,8 @@ def draw_critical_difference(ax: Axes, ranking: Ranking, algorithms: Looks | Non
     levels, joined = _levels(bars), np.eye(count, dtype=bool)
     for (first, last), level in zip(bars, levels, strict=True):
         members = means[first : last + 1]
-        depth = np.full(len(members), 0.35 + _BETWEEN_BARS * level)
-        ax.plot(members, depth, "o-", color="black", linewidth=2.2, markersize=3, zorder=3, gid="bar")
+        heights = np.full(len(members), 0.35 + _BETWEEN_BARS * level)
+        ax.plot(members, heights, "o-", color="black", linewidth=2.2, markersize=3, zorder=3, gid="bar")
         joined[first : last + 1, first : last + 1] = True
     start, half = 0.95 + _BETWEEN_BARS * max(levels, default=-1), (count + 1) // 2
     ends = 1 - 0.05 * (count - 1), count + 0.05 * (count - 1)
@@ -126,7 +126,7 @@ def draw_critical_difference(ax: Axes, ranking: Ranking, algorithms: Looks | Non
     artists: list[Text] = []
     for place, look in enumerate((algorithms or Looks()).of(ranking.algorithms)):
         mean, depth, end = means[place], depths[place], ends[place >= half]
-        line = look | {"linestyle": "-", "linewidth": 0.8, "markevery": [2]}
+        line: Look = look | {"linestyle": "-", "linewidth": 0.8, "markevery": [2]}
         ax.plot([mean, mean, end], [0, depth, depth], **line)
         side, shift = ("right", -_BEFORE_NAME) if place < half else ("left", _BEFORE_NAME)
         name = Annotation("", (end, depth), (shift, 0), textcoords="offset points", ha=side, va="center")
