@@ -70,7 +70,7 @@ def checked_measure(group: ProblemGroup, measure: str | None) -> str | None:
 
 def _firsts(ends: np.ndarray, window: int) -> np.ndarray:
     """The first stored interval of each window."""
-    return np.flatnonzero(np.diff((ends - 1) // window, prepend=-1))
+    return np.flatnonzero(np.diff((ends - 1) // window, prepend=-np.inf))
 
 
 def _sums(values: np.ndarray, weights: np.ndarray, firsts: np.ndarray) -> list[np.ndarray]:
