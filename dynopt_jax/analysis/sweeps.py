@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from dynopt_jax.analysis.grouping import ProblemGroup
+from dynopt_jax.core.cells.options import flat
 from dynopt_jax.core.results import CellResult
 
 MAX_LINES = 8
@@ -46,17 +47,7 @@ def text(setting: Any) -> str:
     return repr(setting).removesuffix(".0") if isinstance(setting, float) else str(setting)
 
 
-def _flat(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in config.items():
-        if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{name}.")
-        elif value is None or isinstance(value, bool):
-            yield prefix + name, str(value).lower()
-        else:
-            yield prefix + name, value if is_number(value) else str(value)
-
-
-def _written(cell: CellResult, side: str) -> set[str] | None:
+def written_options(cell: CellResult, side: str) -> set[str] | None:
     """The options that a label of the form `name:key=value` sets; None for any other label."""
     label, name = getattr(cell, side), getattr(cell, f"{side}_config").get("name")
     return set(re.findall(r"[:,](\w+)=", label)) if label == name or label.startswith(f"{name}:") else None
@@ -75,8 +66,8 @@ def _in_one_measure(points: list[SweepPoint]) -> list[SweepPoint]:
 
 def _sweeps_of(side: str, name: str, members: list[tuple[ProblemGroup, CellResult]]) -> Iterator[Sweep]:
     """The sweeps among cells whose algorithm, or problem, has this name."""
-    configs = [dict(_flat(getattr(cell, f"{side}_config"))) for _, cell in members]
-    written = [_written(cell, side) for _, cell in members]
+    configs = [dict(flat(getattr(cell, f"{side}_config"))) for _, cell in members]
+    written = [written_options(cell, side) for _, cell in members]
     options = list(dict.fromkeys(option for config in configs for option in config if option != "name"))
     varied = [option for option in options if len({config.get(option) for config in configs}) > 1]
     mentioned = set().union(*filter(None, written))
@@ -97,8 +88,8 @@ def _sweeps_of(side: str, name: str, members: list[tuple[ProblemGroup, CellResul
         lines = []
         for (partner, fixed), points in kept.items():
             cell = points[0].cell
-            config = dict(_flat(getattr(cell, f"{side}_config")))
-            shown = (telling & dict(fixed).keys()) | (_written(cell, side) or set()) - {option}
+            config = dict(flat(getattr(cell, f"{side}_config")))
+            shown = (telling & dict(fixed).keys()) | (written_options(cell, side) or set()) - {option}
             rest = ",".join(f"{key}={text(value)}" for key, value in config.items() if key in shown)
             own = f"{name}:{rest}" if rest else name
             lines.append(Line(own, partner, points) if side == "algorithm" else Line(partner, own, points))

@@ -82,5 +82,5 @@ def test_each_part_is_a_section_of_the_report(tmp_path, blank_pictures):
     assert "Ranks over 3 problems" in rivals and "radius" not in rivals
     assert "Against chpsols" in sweep and "Sweep over radius" in sweep and "mqso" not in sweep
     assert "## Part sweep: Ranks over 20 runs" in (tmp_path / "report.md").read_text("utf-8")
-    tests = pd.read_csv(tmp_path / "report-tests.csv", float_precision="round_trip")
+    tests = pd.read_csv(tmp_path / "report-tests.csv")
     assert_frame_equal(tests, compare(WHOLE, baseline="CHPSOLS"))

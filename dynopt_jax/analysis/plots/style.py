@@ -6,7 +6,6 @@ import matplotlib
 from matplotlib.axes import Axes
 
 from dynopt_jax.analysis.plots.frame import Frame
-from dynopt_jax.analysis.plots.labels import one_line as one_line
 
 _MAX_HEIGHT = 200  # inches
 

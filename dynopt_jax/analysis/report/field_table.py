@@ -22,7 +22,7 @@ from dynopt_jax.core.results import Results
 
 MARKS = {"better": "+", "undecided": "≈", "worse": "\N{MINUS SIGN}"}
 _COUNTS, _RANK = " / ".join(MARKS.values()), "mean rank"
-_COLUMN_CHARACTERS = 70  # with more, a column of 3.5 inches would shrink the type below about 8 points
+_COLUMN_CHARACTERS = 90  # with more, a column of 3.5 inches would shrink the type below about 8 points
 _FIGURES = "runs", "missing", "mean", "standard_error", "best"
 
 
@@ -104,7 +104,8 @@ class FieldTable:
             )
         if _RANK in totals and (ranked := len({group for group, _ in self._ranks})) < len(self._groups):
             notes.append(f"Mean ranks are over the {ranked} problems that all these algorithms met.")
-        return [*notes, *tables.footnotes(body)]
+        same = tables.test_words(used) if used else ""
+        return [*notes, *(note.replace(f"({same},", "(the same tests,") for note in tables.footnotes(body))]
 
     def _table(
         self, rows: Sequence[Settings] | None = None, columns: Sequence[Settings] | None = None

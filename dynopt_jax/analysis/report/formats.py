@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jinja2
 import pandas
 
-from dynopt_jax.analysis.plots.style import one_line
+from dynopt_jax.analysis.plots.labels import one_line
 from dynopt_jax.analysis.report.latex_text import FONT, FONT_ADVICE, escape_latex
 from dynopt_jax.core.digits import MISSING, Digits, apart, number
 
@@ -143,8 +143,9 @@ def latex(table: Table, *, label: str | None = None, wide: bool = False) -> str:
     def entry(column: int, entry: Entry) -> str:
         text = escape_latex(entry.text)
         text = re.sub("^-", "$-$", text) if column >= table.labels else text
+        marks = rf"\textsuperscript{{{escape_latex(entry.marks)}}}" if entry.marks else ""
         verdict = "~" + escape_latex(entry.verdict).replace("+", "$+$") if entry.verdict else ""
-        return (rf"\textbf{{{text}}}" if entry.bold else text) + escape_latex(entry.marks) + verdict
+        return (rf"\textbf{{{text}}}" if entry.bold else text) + marks + verdict
 
     body = [" & ".join(entry(*each) for each in enumerate(row)) + r" \\" for row in table.rows]
     if table.footer:
@@ -155,6 +156,7 @@ def latex(table: Table, *, label: str | None = None, wide: bool = False) -> str:
         r"\begin{table*}[tp]" if wide else r"\begin{table}[htbp]",
         r"\centering\small",
         rf"\caption{{{caption}}}" + (rf"\label{{{label}}}" if label else ""),
+        r"\smallskip",
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"\begin{{tabular}}{{{'l' * table.labels}{'r' * (len(table.header) - table.labels)}}}",
         r"\hline",

@@ -62,16 +62,10 @@ class Grid(NamedTuple):
 
     def constant(self, side: Side) -> str:
         """What all cells have in common on this side, as a spec; empty if the table shows the labels."""
-        keys = [key for key in self.row_keys + self.column_keys if key.side == side]
-        members = _one_per_label(list(self.members.values()), side)
-        if Key(side) in keys:
+        if Key(side) in self.row_keys + self.column_keys:
             return ""
-        if len(members) == 1:
-            return Key(side).of(members[0])
-        same = [k for k in _written_keys(members, side) if len({k.of(member) for member in members}) == 1]
-        options = ",".join(f"{key.name}={text(key.of(members[0]))}" for key in same)
-        names = {str(options_of(cell, side).get("name")) for _, cell in members}
-        return f"{min(names)}{':' * bool(options)}{options}" if len(names) == 1 else ""
+        members = _one_per_label(list(self.members.values()), side)
+        return Key(side).of(members[0]) if len(members) == 1 else _shared_spec(members, side)
 
 
 def _one_per_label(members: Sequence[Member], side: Side) -> list[Member]:
@@ -86,6 +80,26 @@ def _written_keys(members: list[Member], side: Side) -> list[Key]:
     mentioned = set().union(*filter(None, written))
     options = dict.fromkeys(name for _, cell in members for name, _ in flat(options_of(cell, side)))
     return [Key(side, name) for name in options if name.removesuffix(".name").split(".")[-1] in mentioned]
+
+
+def _spec(keys: Sequence[Key], member: Member) -> str:
+    return ",".join(f"{key.name}={text(key.of(member))}" for key in keys)
+
+
+def _shared_spec(members: list[Member], side: Side, swept: str = "") -> str:
+    same = [
+        k for k in _written_keys(members, side) if k.option != swept and len(set(map(k.of, members))) == 1
+    ]
+    names = {str(options_of(cell, side).get("name")) for _, cell in members}
+    return f"{min(names)}{':' * bool(same)}{_spec(same, members[0])}" if len(names) == 1 else ""
+
+
+def short_problems(members: list[Member], swept: str) -> tuple[str, list[str]]:
+    """For problems that are specs of one name: what they share, and in what each differs, but for `swept`."""
+    keys = [
+        k for k in _written_keys(members, "problem") if k.option != swept and len(set(map(k.of, members))) > 1
+    ]
+    return _shared_spec(members, "problem", swept), [_spec(keys, member) for member in members]
 
 
 def _telling_keys(members: Sequence[Member], side: Side) -> list[Key]:

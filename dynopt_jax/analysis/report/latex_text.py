@@ -4,7 +4,7 @@ import itertools
 import re
 import unicodedata
 
-from dynopt_jax.analysis.plots.style import one_line
+from dynopt_jax.analysis.plots.labels import one_line
 
 FONT = r"\reportfont"
 FONT_ADVICE = f"""\

@@ -39,10 +39,12 @@ def labels_for(
     config = options.as_stored(wanted) if hasattr(wanted, "to_dict") else options.spelled(text, side)
     if config is None:
         return [label for label in known if _same_spec(text, label)]
-    name = config["name"]
     # Another program's algorithm has only a name, which says nothing of its options.
-    full = {label: own for label, own in known.items() if own.get("name") == name and len(own) > 1}
-    return [label for label, own in full.items() if options.agree(own, config)]
+    outside = {cell.algorithm for cell in cells if cell.outside and side == "algorithm"}
+    fitting = [
+        label for label, own in known.items() if own.get("name") == config["name"] and label not in outside
+    ]
+    return [label for label in fitting if options.agree(known[label], config)]
 
 
 def _same_spec(text: str, label: str) -> bool:

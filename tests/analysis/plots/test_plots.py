@@ -200,7 +200,7 @@ def test_sweeps_over_either_side_show_means_and_intervals():
     values = noisy(5, 5)
     interval = stats.t.interval(0.95, 19, values.mean(), stats.sem(values))
     assert ax.collections[0].get_segments()[0][:, 1] == pytest.approx(interval)
-    assert legend(plot_sweep(grid(), "Swarm-Size")) == ["mpb:peaks=100", "mpb:peaks=1", "mpb:peaks=10"]
+    assert legend(plot_sweep(grid(), "Swarm-Size")) == ["peaks=100", "peaks=1", "peaks=10"]
 
 
 def test_sweep_ignores_an_option_that_follows_from_the_swept_one():
@@ -291,3 +291,10 @@ def test_labels_are_drawn_as_text(plot, tmp_path):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_lines_of_a_sweep_name_the_options_that_differ_and_their_defaults_too():
+    problems = "mpb:period=100", "mpb:period=100,peaks=5"
+    ax = plot_sweep(study(*(cell(f"a:u={u}", p, noisy(u, u)) for p in problems for u in (1, 2))), "u")
+    assert [each.get_text() for each in ax.get_legend().get_texts()] == ["peaks=10", "peaks=5"]
+    assert ax.get_title() == "a on mpb:period=100, by u"

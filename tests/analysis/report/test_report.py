@@ -172,12 +172,12 @@ def browse(path, scratch):
 def test_page_holds_its_pictures_and_opens_without_console_error_or_request(results, tmp_path):
     path = write_report(results, tmp_path)
     page = path.read_text("utf-8")
-    assert page.count('src="data:image/png;base64,iVBOR') == 9  # 2 rankings, a sweep, and 2 for each problem
+    assert page.count('src="data:image/png;base64,iVBOR') == 10  # 3 of ranks, a sweep, and 2 for each problem
     if not CHROMIUM:
         pytest.skip("chromium is not on PATH")
     messages, requests, document = browse(path, tmp_path)
     assert (messages, requests) == ([], [])
-    assert tables_in(document) == tables_in(page) and document.count("<img") == 9
+    assert tables_in(document) == tables_in(page) and document.count("<img") == 10
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from dynopt_jax.analysis.plots.charts.names import violations, with_aids
 from dynopt_jax.analysis.plots.frame import Frame, Names, Sizes
 from dynopt_jax.analysis.plots.looks import Looks
 from dynopt_jax.analysis.report import formats
+from dynopt_jax.analysis.report.grid import short_problems
 from dynopt_jax.analysis.stats import pairing
 from dynopt_jax.analysis.stats.statistics import confidence_interval, mean_and_std
 from dynopt_jax.analysis.sweeps import Sweep, is_number, text
@@ -76,6 +77,16 @@ def _mark_violations(ax: Axes, x: np.ndarray, y: np.ndarray, shares: list[float]
             ax.annotate(label, (across, up), fontsize=7, color=colour, **place)  # type: ignore[arg-type]
 
 
+def _problems(sweep: Sweep) -> tuple[str, list[str]]:
+    """For the title and for each line. A label would leave out an option that has its default."""
+    whole = [line.problem for line in sweep.lines]
+    if len(set(whole)) == 1:
+        return whole[0], whole
+    members = [(line.points[0].group, line.points[0].cell) for line in sweep.lines]
+    shared, short = short_problems(members, sweep.option * (sweep.side == "problem"))
+    return (shared, short) if len(set(short)) == len(set(whole)) else ("", whole)
+
+
 def draw_sweep(ax: Axes, sweep: Sweep, algorithms: Looks) -> None:
     places, settings = _place_settings(ax, sweep.settings)
     runs, note = _runs_to_show([point.cell for line in sweep.lines for point in line.points])
@@ -90,7 +101,7 @@ def draw_sweep(ax: Axes, sweep: Sweep, algorithms: Looks) -> None:
         series.append((np.array([places[point.setting] for point in points]), *np.array(rows).T))
     clip = scales.set_scale(ax, "y", [part for _, *own in series for part in scales.interval_extent(*own)])
     names = [with_aids(line.algorithm, *(point.cell for point in line.points)) for line in sweep.lines]
-    problems = [line.problem for line in sweep.lines]
+    shared, problems = _problems(sweep)
     protocols = [", ".join(dict.fromkeys(p.group.protocol for p in line.points)) for line in sweep.lines]
     differing = [each for each in (names, problems, protocols) if len(set(each)) > 1] or [names]
     looks, entries = algorithms.of_lines(sweep), []
@@ -99,7 +110,7 @@ def draw_sweep(ax: Axes, sweep: Sweep, algorithms: Looks) -> None:
         # No setting lies between two names, so there the line only leads from one marker to the next.
         (drawn,) = ax.plot(x, clip(mean), linewidth=0.5 if settings else 1.2, **look)
         entries.append((drawn, ", ".join(each[index] for each in differing) + violations(broken[index])))
-    title = " on ".join(each[0] for each in (names, problems) if len(set(each)) == 1)
+    title = " on ".join(filter(None, [names[0] * (len(set(names)) == 1), shared]))
     title = f"{title}, by {sweep.option}" if title else f"By {sweep.option}"
     note += f"\nRuns without a value are left out: {failed:,}." * bool(failed)
     style.quieten(ax, "both")
