@@ -1,5 +1,6 @@
 """What every registered algorithm must do, on every family of problems and on every hard input."""
 
+import dataclasses
 import functools
 
 import jax
@@ -16,7 +17,7 @@ from dynopt_jax.engine.blocks.program import Lane, ProgramKey
 from dynopt_jax.engine.cell import Cell
 from dynopt_jax.engine.scope import scope
 from dynopt_jax.engine.tracing import Tracer
-from tests.helpers import QUICK_OPTIONS, make_feedback
+from tests.helpers import LONG_RUN_OPTIONS, QUICK, QUICK_OPTIONS, make_feedback
 
 # Each is long enough for the widest batch, 210 points, to get some generations per environment.
 FAMILIES = {
@@ -33,6 +34,8 @@ FIXED_RADIUS = "spsa", "extremum-seeking"
 MAY_LOSE |= {(name, family) for name in FIXED_RADIUS for family in ("g24", "gmpb")}
 # These take a step for every two evaluations. To save time, they must do as well on a smaller budget.
 NARROW = "drift-tracker", *FIXED_RADIUS
+# Unoptimized, a long run of these takes much longer than its compilation.
+COSTLY = "cpso", "cpsor", "tp-cpso", "genocop", "dgenocop", "es"
 # Before jaxlib 0.12.2, LLVM chooses which products to fuse with a sum. In these it chooses otherwise in one
 # function than in kernels: for PeakTracker, only where there are constraints.
 ROUNDED_BY_LLVM = (
@@ -175,7 +178,7 @@ def test_a_problem_gives_the_same_bits_as_one_function(name, monkeypatch, in_lan
 
 
 @pytest.mark.slow
-def test_hard_inputs(algorithm, request, monkeypatch, in_lanes_throughout):
+def test_hard_inputs(algorithm, monkeypatch, in_lanes_throughout):
     """On the path of built-in code: one function for 8 runs. `run_each` checks the budget and the box."""
     monkeypatch.setattr(backends, "backend_for", lambda platform, **facts: backends.ONE_FUNCTION)
     short, long, compared = (1003, 3000, 160) if algorithm.name in NARROW else (4003, 20_000, 640)
@@ -222,7 +225,8 @@ def test_hard_inputs(algorithm, request, monkeypatch, in_lanes_throughout):
         assert_same_bits(*pair)
 
     # It leaves a corner in which it has come to rest.
-    request.getfixturevalue("plain_backend")
+    backend = dataclasses.replace(QUICK, step_options=LONG_RUN_OPTIONS) if algorithm.name in COSTLY else QUICK
+    monkeypatch.setattr(backends, "backend_for", lambda platform, **facts: backend)
     monkeypatch.setattr(placement, "_CPU_LANES", 16)
     in_vmap, cornered = awkward(
         Awkward(budget=long, **shifting), Awkward(budget=long, period=long // 2, detour=-1.7)
