@@ -159,6 +159,18 @@ def test_own_code_is_named_and_imported_only_on_request(run, monkeypatch, plain_
     assert "Run that script again" in run("run", "first", "--import-code", status=1)
 
 
+def test_own_and_built_in_cells_keep_the_order_of_their_file(run, monkeypatch):
+    Path("my_swarm.py").write_text("import dynopt_jax as dj\nclass Swarm(dj.RPSO): pass")
+    Path("mixed.toml").write_text(
+        f'runs = 1\nalgorithms = ["my_swarm.Swarm", "rpso"]\nproblems = "{PROBLEM}"'
+    )
+    monkeypatch.setattr("dynopt_jax.studies.run.execute", lambda *arguments, **options: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        run("run", "mixed.toml", "--out", "out")
+    cells = json.loads(Path("out/study.json").read_text())["cells"]
+    assert [cell["algorithm"] for cell in cells] == ["my_swarm.Swarm", "rpso"]
+
+
 def test_a_users_own_requirements_are_left_alone(run):
     Path("requirements.txt").write_text("mine\n")
     run("run", "study.toml", "--part", "sweep", "--out", ".")

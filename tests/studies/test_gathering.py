@@ -17,7 +17,8 @@ RUNS, BUDGET, PER_BLOCK = 16, 40_000, 8
 
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("chunk", [1000, 2**20])
-def test_rows_of_a_file_reach_their_places(tmp_path, monkeypatch, order, chunk):
+@pytest.mark.parametrize("hold", [False, True])
+def test_rows_of_a_file_reach_their_places(tmp_path, monkeypatch, order, chunk, hold):
     monkeypatch.setattr(blocks, "_SMALL_BYTES", 300)
     monkeypatch.setattr(blocks, "_CHUNK_BYTES", chunk)
     generator, runs = np.random.default_rng(0), np.array([7, 1, 9, 4, 2])
@@ -30,8 +31,9 @@ def test_rows_of_a_file_reach_their_places(tmp_path, monkeypatch, order, chunk):
         for name, values in arrays.items():
             np.testing.assert_array_equal(written[name], values, strict=True)
     np.savez(path, **arrays)  # as earlier releases wrote it
-    stored = blocks.read_block(path)
-    assert stored["points"].fortran_order == (order == "F")
+    stored = blocks.read_block(path, hold=hold)
+    points = stored["points"]
+    assert (points.flags.fnc if hold and chunk > 1000 else points.fortran_order) == (order == "F")
     found, columns = Gathered(np.array([0, 1, 4, 7]), [stored]).finished()
     assert found.tolist() == [1, 4, 7]
     for name, rows in large.items():

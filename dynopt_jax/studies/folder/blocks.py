@@ -1,6 +1,7 @@
 """A block of finished runs as named NumPy arrays, in memory and in an .npz file."""
 
 import contextlib
+import functools
 import io
 import math
 import shutil
@@ -26,6 +27,7 @@ SHARED = ("cell", "curve_evaluations")  # all other arrays have one row per run
 PROBLEM_VALUES = "problem_values"
 _SMALL_BYTES = 2**14
 _CHUNK_BYTES = 2**20
+_SMALL_CELL_BYTES = 2**23  # its blocks are read once and held, which is far quicker than reading them twice
 
 
 class Origin(NamedTuple):
@@ -140,11 +142,13 @@ class OnDisk(NamedTuple):
 Stored = dict[str, Any]  # as `Arrays`, but the curves and trajectories may be `OnDisk`
 
 
-def read_block(path: Path) -> Stored:
-    """The arrays, or a ValueError that names the file if it is damaged."""
-    with _damage_named(path), zipfile.ZipFile(path) as archive:
+def read_block(path: Path, *, hold: bool = False) -> Stored:
+    """The arrays, or a ValueError that names the file if it is damaged. `hold` leaves fewer `OnDisk`."""
+    small = _CHUNK_BYTES if hold else _SMALL_BYTES
+    with _damage_named(path), zipfile.ZipFile(io.BytesIO(path.read_bytes()) if hold else path) as archive:
         arrays = {
-            info.filename.removesuffix(".npy"): _member(path, archive, info) for info in archive.filelist
+            info.filename.removesuffix(".npy"): _member(path, archive, info, small)
+            for info in archive.filelist
         }
         if str(arrays["cell"]) != path.parent.name:
             raise ValueError("it belongs to another cell")
@@ -157,29 +161,39 @@ def read_block(path: Path) -> Stored:
 def readable_blocks(
     folder: Path, cell_id: str, on_damage: Callable[[Path, ValueError], None] = lambda path, error: None
 ) -> Iterator[tuple[Path, Stored]]:
-    for path in block_files(folder, cell_id):
+    paths = block_files(folder, cell_id)
+    hold = sum(path.stat().st_size for path in paths if path.is_file()) <= _SMALL_CELL_BYTES
+    for path in paths:
         try:
-            yield path, read_block(path)
+            yield path, read_block(path, hold=hold)
         except ValueError as error:
             on_damage(path, error)
 
 
-def _member(path: Path, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray | OnDisk:
+@functools.lru_cache(maxsize=256)
+def _header(head: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """A folder has few distinct ones, and NumPy takes longer to parse one than to read a small array."""
+    file = io.BytesIO(head)
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    return read_header(file)
+
+
+def _member(path: Path, archive: zipfile.ZipFile, info: zipfile.ZipInfo, small: int) -> np.ndarray | OnDisk:
     """Every byte is read before any is believed, since only the last one brings up the checksum."""
     with archive.open(info) as file:
-        head = io.BytesIO(file.read(_CHUNK_BYTES))
+        head = file.read(_CHUNK_BYTES)
         while file.read(_CHUNK_BYTES):
             pass
-    if info.file_size <= _SMALL_BYTES:
-        return npy.read_array(head, allow_pickle=False)
-    read_header = npy.read_array_header_1_0 if npy.read_magic(head) == (1, 0) else npy.read_array_header_2_0
-    shape, fortran_order, dtype = read_header(head)
-    if dtype.hasobject or head.tell() + math.prod(shape) * dtype.itemsize != info.file_size:
+    offset = head.find(b"\n", 10) + 1  # a header ends its line, and ten bytes before it may be any
+    shape, fortran_order, dtype = _header(head[:offset])
+    if dtype.hasobject or offset + math.prod(shape) * dtype.itemsize != info.file_size:
         raise ValueError(f"{info.filename} is not an array of numbers of its stated size")
-    if len(shape) > 1:
-        return OnDisk(path, info.filename, head.tell(), shape, fortran_order, dtype)
-    with archive.open(info) as file:
-        return npy.read_array(file, allow_pickle=False)
+    if info.file_size > small and len(shape) > 1:
+        return OnDisk(path, info.filename, offset, shape, fortran_order, dtype)
+    data = head if len(head) == info.file_size else archive.read(info)
+    return np.frombuffer(data, dtype, math.prod(shape), offset).reshape(
+        shape, order="F" if fortran_order else "C"
+    )
 
 
 @contextlib.contextmanager

@@ -36,7 +36,9 @@ def match_cells(records: Sequence[Record], study: Study) -> Study:
     by_id = {key: record for record in records for key in (*trace_of(record)["ids"], *agreed_digests(record))}
     by_id |= {record["id"]: record for record in records}
     by_labels = {(record["algorithm"], record["problem"]): record for record in records}
-    related = [p for p in study.related if p.built_in or p.labels in by_labels]  # spares a trace
+    # Leaving the others out spares their traces. These keep their places, which give the tables their order.
+    wanted = by_labels.keys() | {planned.labels for planned in study.cells}
+    related = [p for p in study.related if p.built_in or p.labels in wanted]
     cells = {planned.labels: planned for planned in (*related, *study.cells)}
     found = {planned.id: by_id[planned.id] for planned in cells.values() if planned.id in by_id}
     taken = {record["id"] for record in found.values()}
