@@ -51,7 +51,9 @@ nav:
       - more-problems.md
       - measures.md
       - studies.md
+      - publishing.md
       - analysis.md
+      - plots.md
       - check.md
       - cluster.md
   - Your own code:
@@ -77,6 +79,7 @@ nav:
       - notebooks/3-composing-an-algorithm.md
       - notebooks/4-solar-array.md
       - notebooks/5-plain-jax.md
+      - notebooks/6-a-paper.md
   - Reference:
       - api/dynopt_jax.md
       - api/algorithms.md

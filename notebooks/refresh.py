@@ -13,7 +13,8 @@ HERE = Path(__file__).parent
 
 def execute(notebook: nbformat.NotebookNode, folder: Path) -> None:
     """In an empty folder, so that it resumes no old results."""
-    shutil.copytree(HERE.parent / "experiments" / "published", folder / "experiments" / "published")
+    for name in "published", "example":
+        shutil.copytree(HERE.parent / "experiments" / name, folder / "experiments" / name)
     (folder / "notebooks").mkdir()
     options = {"startup_timeout": 300, "record_timing": False, "coalesce_streams": True}
     NotebookClient(notebook, **options).execute(cwd=folder / "notebooks")

@@ -5,6 +5,7 @@ import importlib
 import os
 import pkgutil
 import re
+import shutil
 import subprocess
 import sys
 import threading
@@ -58,6 +59,9 @@ def assert_the_known_errors(results):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=label)
 def test_code_blocks_run(page, tmp_path, monkeypatch, plain_backend):
+    has_paper = page.name == "publishing.md"
+    if has_paper and not shutil.which("pdflatex"):
+        pytest.skip("needs pdflatex")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DYNOPT_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(compile_cache, "_by_default", threading.Event())  # a page may call `use_cache`
@@ -75,6 +79,9 @@ def test_code_blocks_run(page, tmp_path, monkeypatch, plain_backend):
             assert language == "text", f"a block in {language!r} would go untested"
     if page == ROOT / "README.md":
         assert_the_known_errors(dynopt_jax.load("results"))
+    if has_paper:
+        assert not re.findall("Overfull|undefined", (tmp_path / "paper.log").read_text("latin-1"))
+        assert (tmp_path / "again/runs.csv").read_bytes() == (tmp_path / "results/runs.csv").read_bytes()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=label)

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import nbformat
@@ -34,6 +35,11 @@ NOTEBOOKS = {
         "RUNS, SIDE, ENVIRONMENTS = 4, 3, 3",
         "assert errors.shape == (3, 3, 4) and np.ptp(errors.mean(axis=2)) > 0 and distances[-1] < 0.5",
     ),
+    "6-a-paper": (
+        "RUNS, RIVALS = 8, {'RPSO': 'rpso'}",
+        "assert 'rank-sum' in (PAPER / 'rivals.tex').read_text()\n"
+        "assert b'Overfull' not in (PAPER / 'paper.log').read_bytes()",
+    ),
 }
 # As the fixture `plain_backend`, which cannot reach into a kernel; and for `OnlineOptimizer` too.
 COMPILE_QUICKLY = f"""
@@ -68,6 +74,8 @@ def test_a_notebook_is_stored_with_small_outputs_from_one_pass(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NOTEBOOKS)
 def test_a_notebook_runs(tmp_path, monkeypatch, name):
+    if name == "6-a-paper" and not (shutil.which("pdflatex") and shutil.which("pdftoppm")):
+        pytest.skip("needs pdflatex and pdftoppm")
     monkeypatch.setenv("DYNOPT_CACHE_DIR", str(tmp_path / "cache"))
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))

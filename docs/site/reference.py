@@ -11,6 +11,7 @@ import benchmarks_jax
 import dynopt_jax
 from benchmarks_jax.options.config import Config
 from dynopt_jax import analysis, parts
+from dynopt_jax.analysis.report.field_table import FieldTable
 from dynopt_jax.cli import catalogue, main
 from dynopt_jax.core import registry
 from dynopt_jax.core.results import CellResult
@@ -46,7 +47,12 @@ def pages() -> dict[str, str]:
             *_bases(problems),
         ],
         "parts": ["# Parts of algorithms", "`from dynopt_jax import parts`", *_entries(parts)],
-        "analysis": ["# Statistics and plots", "`from dynopt_jax import analysis`", *_entries(analysis)],
+        "analysis": [
+            "# Statistics and plots",
+            "`from dynopt_jax import analysis`",
+            *_entries(analysis),
+            _entry(FieldTable, merge_init_into_class=False),
+        ],
         "command-line": ["# The command line", *map(_command, sorted(main.commands))],
     }
     return {f"api/{name}.md": "\n\n".join(blocks) + "\n" for name, blocks in sections.items()}
