@@ -14,7 +14,7 @@ from dynopt_jax.analysis.pooling import pooled
 from dynopt_jax.analysis.stats import pairing
 from dynopt_jax.analysis.stats.standings import Scores, best_first
 from dynopt_jax.analysis.stats.statistics import mean_and_std
-from dynopt_jax.core.cells.joining import place_of
+from dynopt_jax.core.cells.matching import place_of
 from dynopt_jax.core.cells.parts import has_parts, parts_of
 from dynopt_jax.core.cells.selection import labels_for
 from dynopt_jax.core.measures import BETTER, ERRORS, measure_named
@@ -82,6 +82,11 @@ class ProblemGroup:
         """The cells that take part in tests and rankings, best first."""
         cells = [cell for cell in self.cells if cell.black_box and self.measure in cell.metrics]
         return self.in_order(cells) if self.sign else []
+
+    @functools.cached_property
+    def unmeasured(self) -> set[str]:
+        """The labels of the cells that lack the measure. Their runs have not failed."""
+        return {cell.algorithm for cell in self.cells if self.measure not in cell.metrics}
 
     @functools.cached_property
     def violations_first(self) -> bool:
@@ -223,6 +228,11 @@ def _groups(
         if groups:
             found[name] = groups
     every = [group for groups in found.values() for group in groups]
+    if measure and not any(group.measure in cell.metrics for group in every for cell in group.cells):
+        raise ValueError(f"no cell has {measure} for all its seeds; leave some out with select, or record it")
+    for group in every:
+        if group.has_floor and any((finite_values(cell, group.measure) < 0).any() for cell in group.cells):
+            raise ValueError(f"floor is for errors, and {group.measure} has values below 0")
     if floor is not None and not any(group.has_floor for group in every):
         raise ValueError(f"floor is for errors, and {every[0].measure} is none")
     return found
@@ -257,7 +267,7 @@ def one_group(
     found = problem_groups(results, measure, floor=floor)
     chosen = [group for group in found if problem is None or group.problem == str(problem)]
     if not chosen:
-        labels = labels_for(problem, "problem", [group.cells[0] for group in found], results.cells)
+        labels = labels_for(problem, "problem", [group.cells[0] for group in found], results)
         chosen = [group for group in found if group.cells[0].problem in labels]
     if len(chosen) != 1:
         shown = "; ".join(group.problem for group in found[:10]) + ("; ..." if len(found) > 10 else "")

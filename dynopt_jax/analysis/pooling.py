@@ -7,8 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynopt_jax.analysis.stats import pairing
-from dynopt_jax.core.cells.joining import place_of, require_own_labels, stacked
+from dynopt_jax.core.cells.joining import require_own_labels, stacked
+from dynopt_jax.core.cells.matching import place_of
 from dynopt_jax.core.cells.options import as_text
+from dynopt_jax.core.cells.selection import FLOAT32
 from dynopt_jax.core.results import CellResult
 
 
@@ -56,7 +58,7 @@ def _with_precisions(cells: list[CellResult]) -> list[CellResult]:
     """An algorithm that ran in both precisions is two, since its errors stop at other levels."""
     precise = {cell.algorithm for cell in cells if cell.precision == "float64"}
     return [
-        dataclasses.replace(cell, algorithm=f"{cell.algorithm} (float32)")
+        dataclasses.replace(cell, algorithm=cell.algorithm + FLOAT32)
         if cell.precision == "float32" and cell.algorithm in precise
         else cell
         for cell in cells

@@ -76,6 +76,7 @@ class CellResult:
     outside: bool = False
     parts: tuple[str, ...] = ()
     better: dict[str, Better] = dataclasses.field(default_factory=dict)
+    _problem_values: np.ndarray | None = None  # of a user's problem, as a folder stores them
 
     @property
     def _is_plant(self) -> bool:

@@ -182,3 +182,16 @@ def test_the_study_of_a_released_folder_can_be_built_again(run, folder):
     shutil.copytree(FIXTURES / folder, "old")
     listed = run("run", "old", "--dry-run")
     assert all(cell.algorithm in listed and cell.parts == () for cell in dj.load("old").cells)
+
+
+@pytest.mark.parametrize("has_parts", [True, False])
+def test_outside_runs_are_replaced_also_when_the_file_names_fewer_cells(run, has_parts):
+    study = STUDY if has_parts else STUDY.rpartition("[[part]]")[0].replace('[[part]]\nname = "rivals"', "")
+    Path("study.toml").write_text(study)
+    run("run", "study.toml", "--out", "out")
+    Path("theirs.csv").write_text(Path("theirs.csv").read_text().replace("theirs", "renamed"))
+    fewer = study.replace('{ name = "rpso", label = "ours" }, ', "")
+    for text, expected in (fewer, {"renamed"}), (fewer.replace('outside = "theirs.csv"', ""), set()):
+        Path("study.toml").write_text(text)
+        run("run", "study.toml", "--out", "out")
+        assert {cell.algorithm for cell in dj.load("out").cells if cell.outside} == expected

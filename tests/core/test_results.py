@@ -259,3 +259,111 @@ def test_the_instance_of_a_run_gives_the_values_that_it_read(precision, toleranc
 def test_stored_options_build_the_same_configuration(kind, name):
     config = specs.build(name, kind)
     assert specs.rebuild(as_stored(config), kind) == config
+
+
+def parted(**fields):
+    """One configuration, under a label of its own in each of two parts."""
+    plan = {
+        "rivals": [("cde", "ours", 1), ("mqso", None, 2)],
+        "sweep": [("cde", None, 1), ("cde:detectors=2", None, 3)],
+    }
+    return study(
+        *(
+            built_in(spec, values=level * VALUES, label=label, parts=(part,), **fields)
+            for part, own in plan.items()
+            for spec, label, level in own
+        )
+    )
+
+
+@pytest.mark.parametrize("label", ["ours", "cde", "third"])
+@pytest.mark.parametrize(("seed", "runs"), [(1, 50), (0, 30)])
+def test_more_runs_of_a_configuration_reach_each_of_its_labels(label, seed, runs, caplog):
+    more = study(built_in("cde", values=np.resize(VALUES, 30), label=label, seed=seed))
+    for results in parted() + more, more + parted():
+        found = summarize(results).sort_values(["part", "runs"])[["part", "runs"]]
+        assert found.values.tolist() == [["rivals", 20], ["rivals", runs], ["sweep", 20], ["sweep", runs]]
+    assert not caplog.text
+
+
+def test_results_without_parts_go_to_the_parts_that_have_their_cells(caplog):
+    old = study(*(dataclasses.replace(each, parts=()) for each in parted(seed=1).cells))
+    found = summarize(parted() + old)
+    assert found["algorithm"].tolist() == ["ours", "mqso", "cde", "cde:detectors=2"] and set(
+        found["runs"]
+    ) == {40}
+    assert not caplog.text
+    assert len(summarize(parted() + study(built_in("rpso")))) == 6 and "name no part" in caplog.text
+
+
+def test_a_label_of_another_part_still_names_the_baseline_after_select():
+    assert compare(parted().select(part="sweep"), baseline="ours")["baseline"].tolist() == ["cde"]
+
+
+def test_the_label_of_a_precision_can_be_selected():
+    results = study(built_in("cde")) + study(built_in("cde", precision="float32"))
+    assert [each.precision for each in results.select(algorithm="cde (float32)").cells] == ["float32"]
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (lambda: study(built_in("mqso", "gmpb", label="cde")), "'cde' labels one algorithm on some problems"),
+        (
+            lambda: study(built_in("cde", seed=1, extra={"peaks_found": 2})),
+            "have peaks_found, which is left out",
+        ),
+        (
+            lambda: study(built_in("cde", values=VALUES[:5], extra={"agents": 2})),
+            "have agents, which is left out",
+        ),
+        (
+            lambda: dj.Results.from_frame(frame(evaluations=1e6)),
+            "other evaluations than that problem's budget",
+        ),
+        (lambda: dj.Results.from_frame(frame(evaluations=500_020)), ""),
+    ],
+)
+def test_a_doubtful_join_gets_a_warning(other, message, caplog):
+    study(built_in("cde")) + other()
+    assert message in caplog.text and len(caplog.records) == bool(message)
+
+
+def test_contradictions_are_refused():
+    ours = study(built_in("cde"))
+    with pytest.raises(ValueError, match="maximize=False, unlike that problem"):
+        ours + dj.Results.from_frame(frame(maximize=False))
+    with pytest.raises(ValueError, match="another direction"):
+        ours.with_measure("x", lambda c: VALUES, better="lower") + ours.with_measure(
+            "x", lambda c: VALUES, better=None
+        )
+    with pytest.raises(ValueError, match="did you mean 'rivals'"):
+        parted() + dj.Results.from_frame(frame(part="rival"))
+    assert (parted() + dj.Results.from_frame(frame(part="Rivals"))).cells[-1].parts == ("rivals",)
+    with pytest.raises(ValueError, match="has values below 0"):
+        summarize(ours.with_measure("x", lambda c: -VALUES, better="lower"), measure="x", floor=1e-8)
+
+
+def test_outside_runs_that_all_failed_count_as_failed():
+    failed = frame(run=[4, 5, 6], offline_error=np.nan)
+    (test,) = compare(study(built_in("cde")) + dj.Results.from_frame(failed), baseline="cde").itertuples()
+    assert (test.verdict, test.effect_size) == ("worse", 0)
+    joined = dj.Results.from_frame(frame()) + dj.Results.from_frame(failed)
+    np.testing.assert_equal(joined.metrics["offline_error"], [1, np.nan, 3, np.nan, np.nan, np.nan])
+
+
+@pytest.mark.slow
+def test_an_edited_problem_is_not_joined_with_its_old_self(tmp_path, plain_backend, caplog):
+    def run(restart, offset, out):
+        options = {"lower": [0], "upper": [1], "period": 20, "environments": 2}
+        problem = bj.FunctionProblem(function=lambda x, t: x[0] + offset, **options)
+        return dj.run(dj.RPSO(restart=restart), {"mine": problem}, runs=2, seed=offset, out=tmp_path / out)
+
+    first, same, edited = run(0.1, 0, "a"), run(0.2, 0, "b"), run(0.2, 100, "c")
+    assert len(compare(first + same)) == 1 and not caplog.text
+    with pytest.raises(ValueError, match="mine gave other values in the two results"):
+        first + edited
+    with pytest.raises(ValueError, match="mine gave other values in the two results"):
+        dj.load(tmp_path / "a", tmp_path / "c")
+    first + study(dataclasses.replace(edited.cells[0], _problem_values=None))
+    assert "nothing shows that the code of mine is the same" in caplog.text

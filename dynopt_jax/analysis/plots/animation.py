@@ -40,7 +40,7 @@ def _cell(problem: "Problem", results: Results, algorithm: object, run: int) -> 
     if not cells:
         raise ValueError(f"the results hold no run on {problem}; give the problem that they were run on")
     known = list(dict.fromkeys(cell.algorithm for cell in cells))
-    chosen = known if algorithm is None else labels_for(algorithm, "algorithm", cells, results.cells)
+    chosen = known if algorithm is None else labels_for(algorithm, "algorithm", cells, results)
     if len(chosen) != 1:
         raise ValueError(f"algorithm must be one of {'; '.join(known)}; got {algorithm!r}")
     cells = [cell for cell in cells if cell.algorithm == chosen[0] and cell.trajectories is not None]

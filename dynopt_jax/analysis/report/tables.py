@@ -39,6 +39,8 @@ Place = tuple[str, str]  # a problem and an algorithm
 
 
 def marks_of(group: ProblemGroup, row: Row, test: str = "") -> str:
+    if row["algorithm"] in group.unmeasured:
+        return ""
     untested = len(group.ranked_cells) > 1 and row["black_box"] and not row["test"]
     unpaired = group.test is None and test == RANK_SUM
     missing, context = row["missing"] and group.sign, row["context_readings"]

@@ -70,7 +70,11 @@ def _warnings(sections: list[Section]) -> dict[str, Any]:
     groups = [group for section in sections for group in section.groups]
     return {
         "full_pools": [row for _, row in rows.values() if row["pool_full_runs"]],
-        "incomplete": [row for group, row in rows.values() if row["missing"] and group.sign],
+        "incomplete": [
+            row
+            for group, row in rows.values()
+            if row["missing"] and group.sign and row["algorithm"] not in group.unmeasured
+        ],
         "unequal": list(dict.fromkeys(group.problem for group in groups if not group.same_runs)),
         "unpaired": list(dict.fromkeys(g.problem for g in groups if not g.paired and g.test is None)),
         "violating": [row for g, row in rows.values() if g.violations_first and row["violation_share"] > 0],

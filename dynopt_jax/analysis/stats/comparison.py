@@ -148,7 +148,7 @@ def baselines(
 ) -> dict[str | None, str]:
     """The baseline's label in each part that has it."""
     cells = {part: [c for group in found for c in group.ranked_cells] for part, found in parts.items()}
-    labels = {part: labels_for(baseline, "algorithm", cells[part], results.cells) for part in parts}
+    labels = {part: labels_for(baseline, "algorithm", cells[part], results) for part in parts}
     if not any(labels.values()) or any(len(own) > 1 for own in labels.values()):
         known = dict.fromkeys(cell.algorithm for own in cells.values() for cell in own)
         raise ValueError(f"baseline must be one of the black boxes {'; '.join(known)}; got {baseline!r}")

@@ -1,44 +1,93 @@
 """The results of several folders and programs as one, in which no run counts twice."""
 
+import collections
 import dataclasses
 import functools
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from benchmarks_jax.options.names import match
 from dynopt_jax.core.cells import options
-from dynopt_jax.core.cells.options import Options, as_text
-from dynopt_jax.core.measures import letters
-from dynopt_jax.core.results import UNSTATED, CellResult, Results, Trajectories
+from dynopt_jax.core.cells.matching import (
+    on_problems,
+    place_of,
+    runs_agree,
+    same_algorithm,
+    with_algorithms_of,
+    with_problems_of,
+)
+from dynopt_jax.core.cells.options import as_text
+from dynopt_jax.core.cells.parts import parts_of
+from dynopt_jax.core.results import CellResult, Results, Trajectories
 
 _log = logging.getLogger(__name__)
 
 
 def join(first: Results, second: Results) -> Results:
     """As `Results.__add__` says."""
-    later = _with_algorithms_of(first.cells, _with_problems_of(first.cells, second.cells))
-    given = [*first.cells, *later]
+    given = [*first.cells, *with_algorithms_of(first.cells, with_problems_of(first.cells, second.cells))]
     problems = {(cell.problem, cell.changes, cell.upkeep): cell for cell in given if not cell.outside}
-    given = on_problems(given, list(problems.values()))
-    if problems and (apart := [c for c in given if (c.problem, c.changes, c.upkeep) not in problems]):
-        _log.warning(
-            "the outside runs on %r (changes %s, upkeep %s) match no problem and protocol of the other "
-            "results, so they are not compared with those",
-            *(apart[0].problem, apart[0].changes, apart[0].upkeep),
-        )
-    cells: dict[Any, CellResult] = {}
+    given = _with_known_parts(on_problems(given, list(problems.values())))
+    _require_one_direction(given)
+    merged: dict[Any, CellResult] = {}
     for cell in given:
         key = place_of(cell), cell.seed, cell.precision
-        cells[key] = _merged(cells[key], cell) if key in cells else cell
-    require_own_labels(list(cells.values()))
-    return Results(cells=tuple(cells.values()), info=_info(first.info, second.info))
+        merged[key] = _merged(merged[key], cell) if key in merged else cell
+    joined = Results(cells=tuple(merged.values()), info=_info(first.info, second.info))
+    require_own_labels(joined.cells)
+    for doubt in _doubts(given, joined, problems):
+        _log.warning("%s", doubt)
+    return joined
 
 
-def place_of(cell: CellResult) -> tuple[str, ...]:
-    """Equal for the cells of one label on one problem, whatever their seeds."""
-    return cell.algorithm, cell.problem, cell.changes, cell.upkeep, as_text(cell.problem_config)
+def _with_known_parts(cells: list[CellResult]) -> list[CellResult]:
+    """A part that outside runs name is spelled as our cells spell it."""
+    known = dict.fromkeys(name for cell in cells if not cell.outside for name in cell.parts)
+    return [
+        dataclasses.replace(cell, parts=tuple(match(name, known, "part") for name in cell.parts))
+        if cell.outside and known
+        else cell
+        for cell in cells
+    ]
+
+
+def _require_one_direction(cells: list[CellResult]) -> None:
+    stated: dict[str, Any] = {}
+    for name, better in {pair for cell in cells for pair in cell.better.items()}:
+        if stated.setdefault(name, better) != better:
+            raise ValueError(f"the measure {name} has another direction in each of the two results")
+
+
+def _doubts(given: list[CellResult], joined: Results, problems: Collection[Any]) -> Iterator[str]:
+    """What may give another comparison than the user means, each kind once."""
+    for cell in [c for c in given if problems and (c.problem, c.changes, c.upkeep) not in problems][:1]:
+        yield (
+            f"the outside runs on {cell.problem!r} (changes {cell.changes}, upkeep {cell.upkeep}) match no "
+            "problem and protocol of the other results, so they are not compared with those"
+        )
+    firsts = {cell.algorithm: cell for cell in given}
+    for cell in [c for c in given if not same_algorithm(firsts[c.algorithm], c)][:1]:
+        yield f"{cell.algorithm!r} labels one algorithm on some problems and another on others, as if one"
+    kept: dict[Any, set[str]] = {}
+    for cell in joined.cells:
+        kept[place_of(cell)] = kept.get(place_of(cell), _held(cell)) & _held(cell)
+    for cell in [c for c in given if _held(c) - kept[place_of(c)]][:1]:
+        lost = ", ".join(sorted(_held(cell) - kept[place_of(cell)]))
+        yield f"only some runs of {cell.algorithm} on {cell.problem} have {lost}, which is left out"
+    counts = collections.Counter(c for cells in parts_of(joined).values() for c in cells if not c.parts)
+    placed = {(cell.algorithm, cell.problem) for cell in joined.cells if cell.parts}
+    for cell in [c for c in counts if counts[c] > 1 and (c.algorithm, c.problem) not in placed][:1]:
+        yield (
+            f"cells such as {cell.algorithm} on {cell.problem} name no part, so they are tested in each part "
+            "that has their problem; to avoid that, choose one with select(part=...) before joining"
+        )
+
+
+def _held(cell: CellResult) -> set[str]:
+    return {*cell.metrics, *cell.recorded}
 
 
 def require_own_labels(cells: Sequence[CellResult]) -> None:
@@ -48,13 +97,9 @@ def require_own_labels(cells: Sequence[CellResult]) -> None:
         others = seen.setdefault(place_of(cell), [])
         for other in others:
             same_seed = (other.seed, other.precision) == (cell.seed, cell.precision)
-            if same_seed or None in (other.seed, cell.seed) or not _same_algorithm(other, cell):
+            if same_seed or None in (other.seed, cell.seed) or not same_algorithm(other, cell):
                 raise _two_labelled(other, cell)
         others.append(cell)
-
-
-def _same_algorithm(a: CellResult, b: CellResult) -> bool:
-    return a.outside == b.outside and options.agree(a.algorithm_config, b.algorithm_config)
 
 
 def _two_labelled(a: CellResult, b: CellResult) -> ValueError:
@@ -62,104 +107,12 @@ def _two_labelled(a: CellResult, b: CellResult) -> ValueError:
     return ValueError(f"{which} are labelled {a.algorithm!r} on {a.problem!r}; give each its own label")
 
 
-def _with_problems_of(earlier: Sequence[CellResult], later: Sequence[CellResult]) -> list[CellResult]:
-    """The later cells, with a problem that the earlier ones have too under their label and options."""
-    known = {(c.problem, as_text(c.problem_config)): c.problem_config for c in earlier if not c.outside}
-    by_label: dict[str, list[Options]] = {}
-    by_options: dict[str, str] = {}
-    for (label, text), config in known.items():
-        by_label.setdefault(label, []).append(config)
-        by_options.setdefault(text, label)
-
-    def renamed(cell: CellResult) -> CellResult:
-        own = cell.problem_config
-        for config in by_label.get(cell.problem, ()):
-            if options.agree(config, own):
-                return dataclasses.replace(cell, problem_config=config)
-        if options.is_built_in(own, "problem") and (label := by_options.get(as_text(own))):
-            return dataclasses.replace(cell, problem=label)
-        return cell
-
-    return [cell if cell.outside else renamed(cell) for cell in later]
-
-
-def _with_algorithms_of(earlier: Sequence[CellResult], later: list[CellResult]) -> list[CellResult]:
-    """The later cells, with an algorithm that the earlier ones have too under their label.
-
-    Equal options may hide other code, so runs that both have must agree; and with a user's code there must
-    be such runs.
-    """
-    held = {(place_of(cell), cell.seed, cell.precision): cell for cell in earlier}
-    labels: dict[str, dict[str, None]] = {}
-    for cell in earlier:
-        if not cell.outside:
-            labels.setdefault(as_text(cell.algorithm_config), {})[cell.algorithm] = None
-    by_label: dict[str, list[CellResult]] = {}
-    for cell in later:
-        if not cell.outside:
-            by_label.setdefault(cell.algorithm, []).append(cell)
-    renamed = {}
-    for own, cells in by_label.items():
-        candidates = labels.get(as_text(config := cells[0].algorithm_config), {})
-        for label in () if own in candidates else candidates:
-            twins = [(held.get(((label, *place_of(c)[1:]), c.seed, c.precision)), c) for c in cells]
-            repeated = [(a, b) for a, b in twins if a and np.isin(a.runs, b.runs).any()]
-            if (repeated or options.is_built_in(config, "algorithm")) and all(_agree(*p) for p in repeated):
-                renamed[own] = label
-                break
-    return [
-        dataclasses.replace(c, algorithm=renamed[c.algorithm]) if c.algorithm in renamed else c for c in later
-    ]
-
-
-def problems_named(problems: Sequence[Any], label: str, config: str) -> list[Any]:
-    """Those with this label; or else with another spelling of it; or else with these options, as text."""
-    return (
-        [each for each in problems if each.problem == label]
-        or [each for each in problems if letters(each.problem) == letters(label)]
-        or [each for each in problems if as_text(each.problem_config) == config]
-    )
-
-
-def on_problems(cells: Sequence[CellResult], problems: Sequence[Any]) -> list[CellResult]:
-    """The cells, with each outside one on the problem that its label or spec names, if there is one.
-
-    Args:
-        problems: each has `problem`, `problem_config`, `maximize`, `changes` and `upkeep`, as a cell does.
-    """
-
-    named = functools.cache(functools.partial(problems_named, problems))
-
-    def placed(cell: CellResult) -> CellResult:
-        found = named(cell.problem, as_text(cell.problem_config))
-        stated = {n: getattr(cell, n) for n in ("changes", "upkeep") if getattr(cell, n) != UNSTATED}
-        found = [each for each in found if all(getattr(each, n) == stated[n] for n in stated)] or found
-        if len({as_text(each.problem_config) for each in found}) > 1:
-            raise ValueError(f"the outside runs on {cell.problem!r} fit two problems; name one by its spec")
-        names = "problem", "problem_config", "maximize", "changes", "upkeep"
-        return (
-            dataclasses.replace(cell, **{n: getattr(found[0], n) for n in names} | stated) if found else cell
-        )
-
-    return [placed(cell) if cell.outside else cell for cell in cells]
-
-
-def _agree(a: CellResult, b: CellResult) -> bool:
-    """In the runs and measures that both have, but for the last digits."""
-    _, ours, theirs = np.intersect1d(a.runs, b.runs, return_indices=True)
-    tolerance = 1e-9 if a.precision != "float32" else 1e-5
-    return all(
-        np.allclose(a.metrics[name][ours], b.metrics[name][theirs], tolerance, 0, equal_nan=True)
-        for name in a.metrics.keys() & b.metrics.keys()
-    )
-
-
 def _merged(a: CellResult, b: CellResult) -> CellResult:
     """One cell of one seed, from two sources."""
-    if not _same_algorithm(a, b):
+    if not same_algorithm(a, b):
         raise _two_labelled(a, b)
     parts = tuple(dict.fromkeys(a.parts + b.parts))
-    if not (agreed := _agree(a, b)):
+    if not (agreed := runs_agree(a, b)):
         repeated = f"both results have runs of {a.algorithm} on {a.problem}, with other numbers"
         if a.outside or not all(options.is_built_in(options.options_of(a, s), s) for s in options.SIDES):
             raise ValueError(f"{repeated}; give each its own label, or leave one out with select")

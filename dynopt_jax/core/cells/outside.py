@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks_jax.options.names import match
 from dynopt_jax.core.cells import options
-from dynopt_jax.core.measures import MEASURES, measure_named
+from dynopt_jax.core.measures import ERRORS, MEASURES, measure_named
 from dynopt_jax.core.results import UNSTATED, CellResult, checked_label
 
 REQUIRED = "algorithm", "problem", "run"
@@ -24,6 +24,7 @@ _STATED: dict[str, dict[str, Any]] = {
     "maximize": _TRUTHS,
 }
 DESCRIPTIONS = *REQUIRED, *_STATED, "seed", "precision", "part"  # the columns that are no measures
+_OUTCOMES = {*ERRORS, *ERRORS.values()}
 _FAILED = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _MAX_RUN = 2**63 - 1
 
@@ -114,7 +115,11 @@ def outside_cells(
                 if row.get(name, "") != ""
             )
             key = algorithm, problems[problem][0], stated
-            run = str(row.get("seed", "")), str(row.get("precision", "")), _run(row["run"], read)
+            run = (
+                str(row.get("seed", "")).removesuffix(".0"),
+                str(row.get("precision", "")),
+                _run(row["run"], read),
+            )
             runs = cells.setdefault(key, {})
             if run in runs:
                 raise ValueError(f"run {run[-1]} of {algorithm} on {problem} is also in {runs[run][0]}")
@@ -154,13 +159,18 @@ def _cell(
         numbers = np.arange(len(numbers))
     order = np.argsort(numbers)
     values = np.array([row for _, row in runs.values()])[order].T
+    columns = dict(zip(measures, values, strict=True))
+    # An empty column is a measure that the cell lacks, unless that would leave it none: then all runs failed.
+    kept = [name for name in columns if not np.isnan(columns[name]).all()]
+    if _OUTCOMES.isdisjoint(kept):
+        kept = [name for name in columns if name in kept or name in _OUTCOMES]
     described = {"changes": UNSTATED, "upkeep": UNSTATED, "black_box": True, "maximize": _maximizes(config)}
     return outside_cell(
         algorithm=algorithm,
         problem=problem,
         problem_config=config,
         runs=numbers[order],
-        metrics={name: row for name, row in zip(measures, values, strict=True) if not np.isnan(row).all()},
+        metrics={name: columns[name] for name in kept},
         parts=parts,
         **described | dict(stated),
     )

@@ -12,15 +12,17 @@ def has_parts(results: Results) -> bool:
 def parts_of(results: Results) -> dict[str, list[CellResult]]:
     """The cells of each part, in the order that the part alone would have.
 
-    A cell that names no part, such as one that was joined to a folder, is in each part that has its problem.
+    A cell that names no part, as after joining, is in those that have its labels. Failing that, it is in
+    those that have its problem.
     """
     stored = results.info.get("parts") or {}
     parts: dict[str, list[CellResult]] = {name: [] for name in stored}
-    by_problem: dict[str, dict[str, None]] = {}
+    named: dict[object, dict[str, None]] = {}
     for cell in results.cells:
-        by_problem.setdefault(cell.problem, {}).update(dict.fromkeys(cell.parts))
+        for key in (cell.algorithm, cell.problem), cell.problem:
+            named.setdefault(key, {}).update(dict.fromkeys(cell.parts))
     for cell in results.cells:
-        for name in cell.parts or by_problem[cell.problem] or [MAIN_PART]:
+        for name in cell.parts or named[cell.algorithm, cell.problem] or named[cell.problem] or [MAIN_PART]:
             parts.setdefault(name, []).append(cell)
     for name, labels in stored.items():
         places = {tuple(pair): place for place, pair in enumerate(labels)}

@@ -12,30 +12,31 @@ from dynopt_jax.core.cells.parts import parts_of
 from dynopt_jax.core.measures import letters
 from dynopt_jax.core.results import CellResult, Results
 
+FLOAT32 = " (float32)"  # ends the label of an algorithm that also ran in float64
+
 
 def listed(given: Any) -> list[Any]:
     """One value or several."""
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def labels_for(
-    wanted: Any, side: Side, cells: Sequence[CellResult], every: Sequence[CellResult]
-) -> list[str]:
+def labels_for(wanted: Any, side: Side, cells: Sequence[CellResult], results: Results) -> list[str]:
     """The labels among `cells` that a label, a spec or a configuration stands for; perhaps none.
 
-    The exact label comes first. One that only another part of `every` has stands for its configuration.
+    The exact label comes first. One that only another part of the study has stands for its configuration.
     """
     text = str(wanted)
     known = {getattr(cell, side): options_of(cell, side) for cell in cells}
     if text in known:
         return [text]
-    elsewhere = {getattr(cell, side): cell for cell in every}
+    elsewhere = {record[side]: record[f"{side}_config"] for record in results.info.get("cells", ())}
+    if side == "algorithm":
+        elsewhere |= {label: entry["config"] for label, entry in results.info.get("algorithms", {}).items()}
+    elsewhere |= {getattr(cell, side): options_of(cell, side) for cell in results.cells}
     alike = [text] if text in elsewhere else [each for each in elsewhere if letters(each) == letters(text)]
     if isinstance(wanted, str) and len(alike) == 1:
-        if alike[0] in known:
-            return alike
-        config = None if elsewhere[alike[0]].outside else options_of(elsewhere[alike[0]], side)
-        return [label for label in known if known[label] == config]
+        meant = elsewhere[alike[0]]
+        return alike if alike[0] in known else [label for label in known if meant and known[label] == meant]
     config = options.as_stored(wanted) if hasattr(wanted, "to_dict") else options.spelled(text, side)
     if config is None:
         return [label for label in known if _same_spec(text, label)]
@@ -113,6 +114,16 @@ def _value(config: Any, name: str) -> Any:
     return config
 
 
+def _fitting(wanted: Any, side: Side, cells: list[CellResult], results: Results) -> list[CellResult]:
+    labels = labels_for(wanted, side, cells, results)
+    found = [cell for cell in cells if getattr(cell, side) in labels]
+    if not found and side == "algorithm":
+        found = [cell for cell in cells if cell.precision == "float32" and cell.algorithm + FLOAT32 == wanted]
+    if not found:
+        raise unknown(wanted, side, cells)
+    return found
+
+
 def select(
     results: Results, part: Any, sides: dict[Side, Any], settings: Mapping[str, Any] | None
 ) -> Results:
@@ -128,12 +139,8 @@ def select(
     within = cells
     for side, given in sides.items():
         if given is not None:
-            labels = set()
-            for wanted in listed(given):
-                if not (found := labels_for(wanted, side, within, results.cells)):
-                    raise unknown(wanted, side, within)
-                labels.update(found)
-            cells = [cell for cell in cells if getattr(cell, side) in labels]
+            chosen = {cell for wanted in listed(given) for cell in _fitting(wanted, side, within, results)}
+            cells = [cell for cell in cells if cell in chosen]
     if not isinstance(settings, Mapping | None):
         raise TypeError(f"options must be a dict such as {{'peaks': [5, 10]}}, got {settings!r}")
     for name, values in (settings or {}).items():

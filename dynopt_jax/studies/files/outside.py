@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import SimpleNamespace
 
-from dynopt_jax.core.cells.joining import on_problems, problems_named
+from benchmarks_jax.options.names import match
+from dynopt_jax.core.cells.matching import on_problems, problems_named
 from dynopt_jax.core.cells.options import as_stored, as_text, spelled
 from dynopt_jax.core.cells.outside import DESCRIPTIONS, REQUIRED, outside_cells
 from dynopt_jax.core.results import CellResult
@@ -38,7 +39,11 @@ def outline_of(
                     f"their own label, such as {cell.algorithm + ' (theirs)'!r}"
                 )
             outside[labels] = cell
-            for name in problems:
+            try:
+                named = [match(name, problems, "part") for name in cell.parts if picked is not None]
+            except ValueError as error:
+                raise ValueError(f"{path}: among the parts that name this file, {error}") from None
+            for name in named or problems:
                 parts[name] += [labels] * (cell.problem in problems[name])
     return Outline(list(own), {} if picked is None else parts, picked or (), list(outside.values()))
 

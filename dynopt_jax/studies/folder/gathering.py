@@ -15,6 +15,7 @@ from dynopt_jax.studies.folder.blocks import (
     OnDisk,
     Origin,
     Stored,
+    first_rows,
 )
 
 _DESCRIPTION = (
@@ -52,6 +53,7 @@ class Gathered:
         self.runs, self.present = runs, np.zeros(len(runs), bool)
         self.columns: Arrays = {}
         self._curve_evaluations = np.zeros(0, np.int64)
+        self._problem_values: np.ndarray | None = None
         for block in blocks:
             self.add(block)
 
@@ -64,6 +66,8 @@ class Gathered:
         if not len(rows):
             return
         places = places[rows]
+        if self._problem_values is None and PROBLEM_VALUES in block:
+            self._problem_values = np.array(first_rows(block[PROBLEM_VALUES], 1)[0])
         if not self.present.any():
             self._curve_evaluations = np.array(block.get("curve_evaluations", ()))
             self.columns = {
@@ -111,6 +115,7 @@ class Gathered:
             recorded={n.removeprefix(RECORDED): columns[n] for n in columns if n.startswith(RECORDED)},
             trajectories=kept,
             is_upkeep=columns.get("is_upkeep"),
+            _problem_values=self._problem_values,
         )
 
 

@@ -60,15 +60,20 @@ def folder_entries(
         own = {ids.get(labels) for labels in outline.parts[name]}
         cells += [list(labels) for labels in ids if labels in twins and ids[labels] in own]
     rest = ids.keys() - outline.cells
+    outside = {(cell["algorithm"], cell["problem"]): cell for cell in earlier.get("outside", ())}
+    # Of a part that it names, or of a problem that is in none, the file has all the outside runs.
+    problems = {problem for _, problem in outline.cells}
+    kept = {labels for labels in outside if not before and labels[1] not in problems}
     for name, cells in before.items():
-        if not rest.isdisjoint(cells):
-            kept = dict.fromkeys([*cells, *outline.parts.get(name, ())])
-            found["parts"][name] = list(map(list, kept))
-    if rest:  # the file is of only some of the folder, so it does not speak for the other outside runs
-        given = {(cell["algorithm"], cell["problem"]) for cell in found["outside"]}
-        found["outside"] += [
-            c for c in earlier.get("outside", ()) if (c["algorithm"], c["problem"]) not in given
-        ]
+        if rest.isdisjoint(cells):
+            continue
+        if name in outline.parts:
+            cells = [*(labels for labels in cells if labels not in outside), *outline.parts[name]]
+        else:
+            kept.update(cells)
+        found["parts"][name] = list(map(list, dict.fromkeys(cells)))
+    kept -= {(cell["algorithm"], cell["problem"]) for cell in found["outside"]}
+    found["outside"] += [cell for labels, cell in outside.items() if labels in kept and rest]
     return found
 
 

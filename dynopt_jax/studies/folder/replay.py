@@ -15,6 +15,7 @@ import numpy as np
 from benchmarks_jax.problem import Problem
 from benchmarks_jax.shared.environment_number import PLAIN_INT32
 from dynopt_jax.core import keys, trees
+from dynopt_jax.core.cells.matching import same_values
 from dynopt_jax.engine.blocks import placement
 from dynopt_jax.engine.blocks.execute import execute
 from dynopt_jax.engine.blocks.stopwatch import Stopwatch
@@ -192,9 +193,7 @@ def _by_values(planned: PlannedCell, then: PlannedCell, stored: list[Stored], by
         old, verdict, precision = problem_values(then), Verdict.NARROW_T, "float32"
     else:
         return by_runs
-    new, tolerance = problem_values(planned), np.finfo(precision).eps ** (1 / 3)
-    floor = tolerance * np.median(np.nan_to_num(np.abs(old), posinf=0), axis=(0, 1))
-    return by_runs if old.shape == new.shape and np.allclose(old, new, tolerance, floor, True) else verdict
+    return by_runs if same_values(old, problem_values(planned), precision) else verdict
 
 
 def stamp(planned: PlannedCell, origin: Origin) -> Arrays:

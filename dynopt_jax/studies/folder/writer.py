@@ -234,7 +234,8 @@ class FolderWriter(Writer):
                 self._take_again(cell_id)
             return
         rows, own = len(block["run"]), self._stamps[cell_id]
-        write_block(self.folder, block | {name: np.stack([row] * rows) for name, row in own.items()})
+        block = block | {name: np.stack([row] * rows) for name, row in own.items()}
+        write_block(self.folder, block)
         super().add(block)
         self.measures[cell_id].add(measures_of(block))
 

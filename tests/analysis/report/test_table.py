@@ -156,3 +156,9 @@ def test_tables_compile_in_two_columns_with_no_overfull_line(results, tmp_path):
         ["pdftotext", "-layout", "paper.pdf", "-"], cwd=tmp_path, capture_output=True
     ).stdout
     assert "50% of $x" in text.decode() and f"4.00 (0.02) {MINUS}" in text.decode()
+
+
+def test_a_cell_that_lacks_the_measure_has_no_failed_runs():
+    cells = [cell(name, "p", noisy(1, 0), extra={"peaks_found": 3} if name != "c" else {}) for name in "abc"]
+    made = table(study(*cells), measure="peaks_found", baseline="a")
+    assert shown(made)[1][-1] == "n/a" and "as worst" not in made.to_markdown()
