@@ -185,14 +185,22 @@ def rank_sum_test(a: ArrayLike, b: ArrayLike) -> TestResult:
 
 
 def rank_sum_tests(a: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The p-values of `rank_sum_test` for `a` against each row, to the same bits if the two change places."""
+    """The p-values of `rank_sum_test` for `a` against each row, to the same bits if the two change places.
+
+    SciPy's normal approximation is written out, since it takes too long for all pairs of a large study.
+    """
     both = sorted([np.broadcast_to(a, (len(rows), len(a))), rows], key=lambda each: each.shape[1])
-    steps = np.diff(np.sort(np.hstack(both), axis=1), axis=1) != 0
-    exact = steps.all(axis=1) & (both[0].shape[1] <= _MAX_EXACT_SAMPLE)
-    p_values = np.ones(len(rows))
-    for method, chosen in ("exact", exact), ("asymptotic", ~exact & steps.any(axis=1)):
-        if chosen.any():
-            p_values[chosen] = stats.mannwhitneyu(*(s[chosen] for s in both), axis=1, method=method).pvalue
+    pairs, count = len(a) * rows.shape[1], len(a) + rows.shape[1]
+    rises, places = np.diff(np.sort(np.hstack(both), axis=1), axis=1) != 0, np.arange(1, count)
+    equal_before = places - np.maximum.accumulate(rises * places, axis=1)
+    ties = 3.0 * np.sum(equal_before * (equal_before + 1), axis=1)  # the sum of t^3 - t over groups of t
+    u = np.sum(np.searchsorted(np.sort(a), rows) + np.searchsorted(np.sort(a), rows, "right"), axis=1) / 2
+    variance = pairs / 12 * (count + 1 - ties / (count * (count - 1)))
+    p_values = np.minimum(
+        2 * special.ndtr((0.5 - np.abs(u - pairs / 2)) / np.sqrt(np.maximum(variance, 1e-9))), 1
+    )
+    if (exact := (ties == 0) & (both[0].shape[1] <= _MAX_EXACT_SAMPLE)).any():
+        p_values[exact] = stats.mannwhitneyu(*(each[exact] for each in both), axis=1, method="exact").pvalue
     return p_values
 
 

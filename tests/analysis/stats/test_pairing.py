@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from dynopt_jax.analysis import compare, rank, summarize, table
+from dynopt_jax.analysis.stats.statistics import rank_sum_tests
 from dynopt_jax.core.results import Results
 from tests.analysis.synthetic import cell, noisy, study
 
@@ -195,3 +196,15 @@ def test_identical_algorithms_that_are_partly_paired_differ_in_at_most_one_study
     assert set(tests["test"]) == {"signed-rank", "rank-sum"}
     share = tests.query("verdict != 'undecided'")["problem"].nunique() / studies
     assert abs(share - 0.05) < 3 * (0.05 * 0.95 / studies) ** 0.5
+
+
+@pytest.mark.parametrize("sizes", [(1, 1), (3, 8), (8, 30), (9, 9), (40, 25)])
+def test_rank_sum_tests_of_many_rows_are_scipys(sizes):
+    generator = np.random.default_rng(0)
+    for levels in 1, 3, 50, 10**6:
+        a, rows = generator.integers(levels, size=sizes[0]), generator.integers(levels, size=(10, sizes[1]))
+        found = rank_sum_tests(a, rows)
+        assert found == pytest.approx(
+            [1 if np.ptp([*a, *b]) == 0 else stats.mannwhitneyu(a, b)[1] for b in rows]
+        )
+        assert found.tolist() == [rank_sum_tests(b, a[None])[0] for b in rows]
