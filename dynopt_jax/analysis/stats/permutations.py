@@ -72,6 +72,13 @@ def _exact_spreads(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return np.square(sums).sum(axis=1), chances
 
 
+@functools.lru_cache(maxsize=8)  # a report shows each ranking twice, and a large one takes seconds
+def _drawn_spreads(rows: tuple[tuple[int, ...], ...]) -> np.ndarray:
+    generator = np.random.default_rng(0)
+    sums = sum(generator.permuted(np.tile(row, (_DRAWS - 1, 1)), axis=1) for row in rows)
+    return np.asarray(np.square(sums).sum(axis=1))
+
+
 def friedman_p_value(ranks: np.ndarray) -> float:
     """The chance of rank sums this uneven if each row is shuffled: exact, or else from seeded draws."""
     ranks = _doubled(ranks)
@@ -82,7 +89,6 @@ def friedman_p_value(ranks: np.ndarray) -> float:
     if exact := _exact_spreads(rows):
         spreads, chances = exact
         return min(float(chances[spreads >= observed].sum()), 1.0)
-    generator = np.random.default_rng(0)
-    sums = sum(generator.permuted(np.tile(row, (_DRAWS - 1, 1)), axis=1) for row in rows)
+    spreads = _drawn_spreads(tuple(map(tuple, rows.tolist())))
     # The table itself counts as a draw, which keeps the test valid and p above 0.
-    return (1 + int(np.sum(np.square(sums).sum(axis=1) >= observed))) / _DRAWS
+    return (1 + int(np.sum(spreads >= observed))) / _DRAWS
