@@ -1,17 +1,23 @@
-"""Write the table and the plot of docs/leaderboard.md, from recorded/leaderboard.csv."""
+"""Write the tables and the plot of docs/leaderboard.md: `python experiments/leaderboard.py [DIR]`.
+
+They come from recorded/leaderboard-runs.csv. With DIR, the results in that folder are recorded first.
+"""
 
 import re
+import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dynopt_jax.analysis.report import formats
+import dynopt_jax as dj
+from dynopt_jax import analysis
 
 HERE = Path(__file__).parent
-DOCS = HERE.parent / "docs"
-_TABLE = re.compile(r"(?m)(^\|.*\n)+")
+DOCS, RUNS = HERE.parent / "docs", HERE / "recorded" / "leaderboard-runs.csv"
+_TABLE = re.compile(r"(?m)(^\|.*\n)+\n.*")  # with its notes
 BENCHMARKS = {
     "mpb": "Moving Peaks",
     "gmpb": "GMPB",
@@ -21,66 +27,33 @@ BENCHMARKS = {
     "g24": "G24",
     "drifting": "Drifting sphere",
 }
-COLUMNS = BENCHMARKS | {"plant": "Plant"}  # the last has further algorithms, and no part in the mean rank
 
 
-def errors() -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The means and their standard errors, with a row for each algorithm, the best mean rank first."""
-    rows = pd.read_csv(HERE / "recorded" / "leaderboard.csv").query("measure == 'offline_error'")
-    means, doubts = (
-        rows.pivot(index="algorithm", columns="problem", values=column)[list(COLUMNS)]
-        for column in ("mean", "standard_error")
-    )
-    gaps = means[list(BENCHMARKS)].isna()
-    if len(partial := means.index[means["plant"].isna() | (gaps.any(axis=1) & ~gaps.all(axis=1))]):
-        raise SystemExit(f"ranks need every cell, and some lack: {', '.join(partial)}")
-    order = mean_ranks(means.sort_values("plant")).sort_values(kind="stable").index
-    return means.loc[order], doubts.loc[order]
+def record(folder: Path) -> None:
+    results = dj.load(folder)
+    if not results.info["complete"]:
+        raise SystemExit(f"ranks need every cell, and {folder} is not complete")
+    columns = ["algorithm", "problem", "run", "offline_error", "violation_share", "changes", "upkeep"]
+    results.to_frame()[columns].to_csv(RUNS, index=False, float_format="%.7g")
+    shutil.copy(folder / "summary.csv", RUNS.with_name("leaderboard.csv"))
 
 
-def mean_ranks(means: pd.DataFrame) -> pd.Series:
-    return means[list(BENCHMARKS)].rank().mean(axis=1)
+def recorded(labels: dict[str, str]) -> dj.Results:
+    """The runs on these problems, with the algorithms in the order of their mean ranks."""
+    runs = pd.read_csv(RUNS).query("problem in @labels")
+    ranks = runs.pivot_table("offline_error", "algorithm", "problem").rank().mean(axis=1)
+    runs = runs.assign(place=runs["algorithm"].map(ranks), problem=runs["problem"].map(labels))
+    return dj.Results.from_frame(runs.sort_values("place", kind="stable").drop(columns="place"), seed=0)
 
 
-def violations() -> pd.DataFrame:
-    """The mean shares of points that broke a constraint, with a column for each problem that has any."""
-    rows = pd.read_csv(HERE / "recorded" / "leaderboard.csv").query("measure == 'violation_share'")
-    return rows.pivot(index="algorithm", columns="problem", values="mean")
-
-
-def rounded(mean: float, doubt: float) -> str:
-    """The mean to three digits, and its standard error to the same place."""
-    places = max(2 - int(np.floor(np.log10(mean))), 0)
-    return f"{mean:,.{places}f} ± {doubt:,.{places}f}".replace(" ", "\N{NO-BREAK SPACE}")
-
-
-def entries(means: pd.Series, doubts: pd.Series) -> pd.Series:
-    """One column of the table."""
-    means, doubts = means.dropna(), doubts.dropna()
-    level = means - means.min() <= 2 * np.hypot(doubts, doubts[means.idxmin()])
-    figures = means.combine(doubts, rounded)
-    return figures.mask(level, "**" + figures + "**") + means.rank().map(" ({:g})".format)
-
-
-def table(means: pd.DataFrame, doubts: pd.DataFrame) -> str:
-    columns = {"mean rank": mean_ranks(means).dropna().map("{:.1f}".format)}
-    columns |= {label: entries(means[problem], doubts[problem]) for problem, label in COLUMNS.items()}
-    for problem, shares in violations().items():
-        known = shares.dropna()
-        label = f"{COLUMNS[problem]}: points that break a constraint"
-        columns[label] = pd.Series(formats.percentages(known.tolist()), known.index)
-    rows = pd.DataFrame(columns, index=means.index).fillna("")
-    lines = [f"| `{algorithm}` | {' | '.join(row)} |" for algorithm, row in rows.iterrows()]
-    return "\n".join([f"| algorithm | {' | '.join(columns)} |", "|---|" + "--:|" * len(columns), *lines])
-
-
-def plot(means: pd.DataFrame) -> Figure:
+def plot(results: dj.Results) -> Figure:
+    means = analysis.summarize(results).pivot_table("mean", "algorithm", "problem", sort=False)
     ratios, figure = means / means.min(), Figure(figsize=(8, 1.4 + len(means) / 5), layout="constrained")
     axes = figure.subplots()
     axes.barh(ratios.index, np.exp(np.log(ratios).mean(axis=1)), 0.7, color="0.88", label="geometric mean")
     colours = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "0.25"
-    for (problem, label), marker, colour in zip(BENCHMARKS.items(), "osD^vP*", colours, strict=True):
-        axes.plot(ratios[problem], ratios.index, marker, color=colour, label=label, markersize=5.5)
+    for label, marker, colour in zip(BENCHMARKS.values(), "osD^vP*", colours, strict=True):
+        axes.plot(ratios[label], ratios.index, marker, color=colour, label=label, markersize=5.5)
     axes.set(xscale="log", xlim=(0.85, None), ylim=(len(ratios) - 0.4, -0.6))
     axes.set_xlabel("offline error, over the lowest on that benchmark (1 is best)")
     axes.xaxis.set_major_formatter("{x:g}")
@@ -90,10 +63,17 @@ def plot(means: pd.DataFrame) -> Figure:
 
 
 def page() -> str:
-    """The page as it is, with a new table."""
-    return _TABLE.sub(table(*errors()) + "\n", (DOCS / "leaderboard.md").read_text("utf-8"))
+    """The page as it is, with new tables."""
+    tables = (
+        analysis.table(recorded(labels), rows="algorithm", columns="problem", baseline=baseline)
+        for labels, baseline in ((BENCHMARKS, "peak-tracker"), ({"plant": "Plant"}, None))
+    )
+    text = (DOCS / "leaderboard.md").read_text("utf-8")
+    return _TABLE.sub(lambda _: next(tables).to_markdown().rstrip(), text)
 
 
 if __name__ == "__main__":
+    for given in sys.argv[1:2]:
+        record(Path(given))
     (DOCS / "leaderboard.md").write_text(page(), "utf-8")
-    plot(errors()[0][list(BENCHMARKS)].dropna()).savefig(DOCS / "images" / "leaderboard.png", dpi=100)
+    plot(recorded(BENCHMARKS)).savefig(DOCS / "images" / "leaderboard.png", dpi=100)

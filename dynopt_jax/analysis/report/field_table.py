@@ -47,8 +47,11 @@ class FieldTable:
     def _entries_of(self, group: ProblemGroup, summaries: list[Row]) -> dict[str, Entry]:
         tests = {row["algorithm"]: self._tests.get((group, row["algorithm"])) for row in summaries}
         entries = tables.mean_entries(group, summaries, list(filter(None, tests.values())), violations=True)
-        for name, entry in entries.items():
-            test = tests[name]
+        for row in summaries:
+            name, mean, error = row["algorithm"], row["mean"], row["standard_error"]
+            entry, test = entries[name], tests[name]
+            if error > 1e-6 * abs(mean):  # digits beyond it would tell means apart that the marks do not
+                entry = entry._replace(text=re.sub(r"^\S+ ± \S+", formats.estimate(mean, error), entry.text))
             entries[name] = entry._replace(
                 text=re.sub(r" ± (\S+)", r" (\1)", entry.text),
                 verdict=MARKS[test["verdict"]] if test else "",

@@ -162,3 +162,10 @@ def test_a_cell_that_lacks_the_measure_has_no_failed_runs():
     cells = [cell(name, "p", noisy(1, 0), extra={"peaks_found": 3} if name != "c" else {}) for name in "abc"]
     made = table(study(*cells), measure="peaks_found", baseline="a")
     assert shown(made)[1][-1] == "n/a" and "as worst" not in made.to_markdown()
+
+
+def test_close_means_get_no_digits_beyond_their_error_unless_they_have_none():
+    close = study(cell("a", "p", 3.0791 + STEPS), cell("b", "p", 3.0794 + STEPS))
+    assert shown(table(close))[1][1:] == ["**3.08 (0.02)**", "3.08 (0.02)"]
+    exact = study(cell("a", "p", [3.0791] * 9), cell("b", "p", [3.0794] * 9))
+    assert shown(table(exact))[1][1:] == ["**3.0791 (0)**", "3.0794 (0)"]
