@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import hashlib
 import itertools
-import json
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from benchmarks_jax.options import fields
 from benchmarks_jax.options.config import Config
 from benchmarks_jax.options.names import match
 from benchmarks_jax.problem import Problem
+from dynopt_jax.core.cells.options import as_stored
 from dynopt_jax.core.contracts import Algorithm
 from dynopt_jax.core.results import checked_label
 from dynopt_jax.core.specs import build
@@ -100,7 +100,7 @@ class PlannedCell:
     def record(self, runs: int) -> Record:
         """The cell's entry in study.json."""
         algorithm, problem = self.cell.algorithm, self.cell.problem
-        record = {
+        return {
             "id": self.id,
             "algorithm": self.algorithm,
             "problem": self.problem,
@@ -109,14 +109,9 @@ class PlannedCell:
             "upkeep": problem.upkeep,
             "maximize": bool(problem.maximize),
             "black_box": not algorithm.uses_gradient,
-            "algorithm_config": algorithm.to_dict(),
-            "problem_config": problem.to_dict(),
+            "algorithm_config": as_stored(algorithm),
+            "problem_config": as_stored(problem),
         }
-        return _as_stored(record)
-
-
-def _as_stored(data: dict[str, Any]) -> dict[str, Any]:
-    return json.loads(json.dumps(data, default=str))
 
 
 def _settings(cell: Cell) -> tuple[Any, ...]:
@@ -142,7 +137,7 @@ def _described(value: Any) -> Any:
 
 def differing_option(stored: dict[str, Any], config: Config) -> str | None:
     """The first, in words. An option that came after `stored` was written had its default there."""
-    asked = _as_stored(config.to_dict())
+    asked = as_stored(config)
     attributes = {config._shown(name): field.name for name, field in config._options().items()}
     for option in asked | stored:
         if (old := stored.get(option)) == (new := asked.get(option)):

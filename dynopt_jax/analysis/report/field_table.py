@@ -17,7 +17,7 @@ from dynopt_jax.analysis.stats import comparison
 from dynopt_jax.analysis.stats.comparison import Row
 from dynopt_jax.analysis.stats.rankings import ranks_on
 from dynopt_jax.analysis.sweeps import even_parts, text
-from dynopt_jax.core.digits import apart, number
+from dynopt_jax.core.digits import Digits, apart, number
 from dynopt_jax.core.results import Results
 
 MARKS = {"better": "+", "undecided": "≈", "worse": "\N{MINUS SIGN}"}
@@ -45,17 +45,10 @@ class FieldTable:
         self._ranks = self._complete_ranks()
 
     def _entries_of(self, group: ProblemGroup, summaries: list[Row]) -> dict[str, Entry]:
-        tests = {row["algorithm"]: self._tests.get((group, row["algorithm"])) for row in summaries}
-        entries = tables.mean_entries(group, summaries, list(filter(None, tests.values())), violations=True)
-        for row in summaries:
-            name, mean, error = row["algorithm"], row["mean"], row["standard_error"]
-            entry, test = entries[name], tests[name]
-            if error > 1e-6 * abs(mean):  # digits beyond it would tell means apart that the marks do not
-                entry = entry._replace(text=re.sub(r"^\S+ ± \S+", formats.estimate(mean, error), entry.text))
-            entries[name] = entry._replace(
-                text=re.sub(r" ± (\S+)", r" (\1)", entry.text),
-                verdict=MARKS[test["verdict"]] if test else "",
-            )
+        tests = [test for row in summaries if (test := self._tests.get((group, row["algorithm"])))]
+        entries = tables.mean_entries(group, summaries, tests, violations=True, estimate=_estimate)
+        for test in tests:
+            entries[test["algorithm"]] = entries[test["algorithm"]]._replace(verdict=MARKS[test["verdict"]])
         return entries
 
     def _by_algorithm(self) -> Grid:
@@ -192,6 +185,15 @@ class FieldTable:
 
     def __repr__(self) -> str:
         return self.to_markdown()
+
+
+def _estimate(mean: float, error: float, needed: Digits) -> str:
+    """`mean (error)`. Digits beyond the error would tell means apart that the marks do not."""
+    both = (
+        formats.estimate(mean, error) if error > 1e-6 * abs(mean) else formats.estimate(mean, error, needed)
+    )
+    figure, _, doubt = both.partition(" ± ")
+    return f"{figure} ({doubt})" if doubt else figure
 
 
 def _baseline_first(grid: Grid, baseline: str | None) -> Grid:

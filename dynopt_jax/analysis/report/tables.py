@@ -10,7 +10,7 @@ from dynopt_jax.analysis.report.formats import Entry, Table
 from dynopt_jax.analysis.stats.comparison import RANK_SUM, SIGNED_RANK, Row
 from dynopt_jax.analysis.stats.rankings import Ranking
 from dynopt_jax.analysis.sweeps import even_parts
-from dynopt_jax.core.digits import MISSING, apart, number
+from dynopt_jax.core.digits import MISSING, Digits, apart, number
 
 MAX_COLUMNS = 6
 MAX_ROWS = 40
@@ -132,7 +132,12 @@ def span(values: Sequence[float]) -> str:
 
 
 def mean_entries(
-    group: ProblemGroup, rows: list[Row], tests: Sequence[Row] = (), *, violations: bool = False
+    group: ProblemGroup,
+    rows: list[Row],
+    tests: Sequence[Row] = (),
+    *,
+    violations: bool = False,
+    estimate: Callable[[float, float, Digits], str] = formats.estimate,
 ) -> dict[str, Entry]:
     """By algorithm. If the table shows `tests`, the marks say which of these are not paired."""
     needed = apart(row["mean"] for row in rows)
@@ -141,7 +146,7 @@ def mean_entries(
     shown = {test["algorithm"]: test["test"] for test in tests}
     entries = {
         row["algorithm"]: Entry(
-            formats.estimate(row["mean"], row["standard_error"], needed),
+            estimate(row["mean"], row["standard_error"], needed),
             row["best"],
             marks_of(group, row, shown.get(row["algorithm"], "") if tests else row["test"]),
             notes,

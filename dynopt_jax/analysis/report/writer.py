@@ -24,8 +24,9 @@ def _listed(values: Iterable[Any]) -> str:
     return ", ".join(str(value) for value in dict.fromkeys(values) if value is not None)
 
 
-def _facts(results: Results, found: list[ProblemGroup]) -> dict[str, Any]:
+def _facts(results: Results) -> dict[str, Any]:
     """What a reader needs in order to repeat the study."""
+    found = problem_groups(results)
     info, cells = results.info, [cell for group in found for cell in group.cells]
     sources = info.get("sources") or [info]
     versions = (each for source in sources for each in (source.get("versions") or {}).items())
@@ -54,13 +55,12 @@ def _algorithm_count(cells: list[CellResult]) -> int:
     )
 
 
-def _own_groups(results: Results, measure: str | None) -> list[ProblemGroup]:
+def _own_groups(results: Results) -> list[ProblemGroup]:
     """What stands beside published figures: our own cells, under each of their labels."""
     cells = tuple(dataclasses.replace(cell, parts=()) for cell in results.cells if not cell.outside)
     if not (cells and results.info.get("published")):
         return []
-    known = any(measure in cell.metrics for cell in cells)
-    return problem_groups(dataclasses.replace(results, cells=cells), measure if known else None)
+    return problem_groups(dataclasses.replace(results, cells=cells))
 
 
 def _warnings(sections: list[Section]) -> dict[str, Any]:
@@ -115,12 +115,12 @@ def write_report(
     folder = Path(folder).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
 
-    own, algorithms = _own_groups(results, measure), algorithms_of(results)
+    own, algorithms = _own_groups(results), algorithms_of(results)
     figures = published_rows(results.info.get("published") or [], own)
     beside, title = published_tables(figures, own), str(results.info.get("title") or "Study report")
     page = formats.template("report").render(
         title=title,
-        facts=_facts(results, problem_groups(results, measure)),
+        facts=_facts(results),
         sections=sections,
         published=beside,
         rank_pictures=pictures.rank_pictures(sections, algorithms),

@@ -8,7 +8,7 @@ from typing import Any
 from benchmarks_jax.options.names import match
 from dynopt_jax.core.cells import options
 from dynopt_jax.core.cells.options import SIDES, Side, options_of
-from dynopt_jax.core.cells.parts import parts_of
+from dynopt_jax.core.cells.parts import has_parts, parts_of
 from dynopt_jax.core.measures import letters
 from dynopt_jax.core.results import CellResult, Results
 
@@ -134,7 +134,7 @@ def select(
         names = dict.fromkeys(match(str(name), parts, "part") for name in listed(part))
         held = {name: set(parts[name]) for name in names}
         cells = list(dict.fromkeys(cell for name in names for cell in parts[name]))
-        if any(cell.parts for cell in results.cells):
+        if has_parts(results):
             cells = [dataclasses.replace(c, parts=tuple(n for n in names if c in held[n])) for c in cells]
     within = cells
     for side, given in sides.items():

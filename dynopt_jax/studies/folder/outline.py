@@ -51,8 +51,8 @@ def folder_entries(
     names = [name for name in outline.parts if name in outline.picked or name in before]
     ids = {(record["algorithm"], record["problem"]): record["id"] for record in records}
     held = {ids.get(labels) for name in names for labels in outline.parts[name]}
-    rest = {labels for labels in ids if ids[labels] not in held}
-    names += [name for name, cells in outline.parts.items() if not rest.isdisjoint(cells)]
+    unplaced = {labels for labels in ids if ids[labels] not in held}
+    names += [name for name, cells in outline.parts.items() if not unplaced.isdisjoint(cells)]
     found = entries(outline, names)
     # A cell that only such a part labels so goes with its twin, beside which it does not count.
     twins = ids.keys() & set(outline.cells) - {labels for name in names for labels in outline.parts[name]}
