@@ -7,7 +7,7 @@ from jax import Array
 from dynopt_jax.core.contracts import Algorithm
 
 
-class PopulatedAlgorithm(Algorithm):
+class PopulationReportingAlgorithm(Algorithm):
     """An algorithm that states its population, so that `population_error_per_generation` can be recorded.
 
     A study calls the method only to record that measure. It charges nothing for scoring the points, and

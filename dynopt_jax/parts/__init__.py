@@ -2,7 +2,7 @@
 
 from benchmarks_jax.options.fields import NonNegative, Positive, Share, Size, SizeOrZero, TwoOrMore
 from dynopt_jax.core.context import ContextualAlgorithm, Log, ObservingAlgorithm
-from dynopt_jax.core.population import PopulatedAlgorithm
+from dynopt_jax.core.population import PopulationReportingAlgorithm
 from dynopt_jax.parts import trees
 from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm, Sentries
 from dynopt_jax.parts.draws import in_ball, in_cube, normal
@@ -31,9 +31,9 @@ __all__ = [
     "ObservingAlgorithm",
     "OnePlusOneES",
     "PoolAlgorithm",
-    "PopulatedAlgorithm",
     "Population",
     "PopulationAlgorithm",
+    "PopulationReportingAlgorithm",
     "Positive",
     "RandomWalk",
     "Sentries",

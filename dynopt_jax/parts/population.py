@@ -10,7 +10,7 @@ from jax import Array
 from benchmarks_jax.options.fields import Share, TwoOrMore
 from dynopt_jax.core import trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
-from dynopt_jax.core.population import PopulatedAlgorithm
+from dynopt_jax.core.population import PopulationReportingAlgorithm
 from dynopt_jax.core.ranges import Choices, Variable
 from dynopt_jax.parts.detection import ChangeResponse, DetectingAlgorithm, Sentries
 
@@ -43,7 +43,7 @@ class Population(NamedTuple):
     restarted: Array  # (N,) bool, the members that this refresh replaces with random points
 
 
-class PopulationAlgorithm(DetectingAlgorithm, PopulatedAlgorithm):
+class PopulationAlgorithm(DetectingAlgorithm, PopulationReportingAlgorithm):
     """A subclass defines `propose`, and gets constraints, detection and a response to change.
 
     After a change the memory is evaluated again, as upkeep. A generation always follows, even if another

@@ -13,10 +13,10 @@ from dynopt_jax.algorithms.genetic.repair_state import Repairs, RepairState, Rou
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Batch, Feedback, Space
 from dynopt_jax.core.ranges import Choices, Variable
-from dynopt_jax.parts import ChangeResponse, DetectingAlgorithm, PopulatedAlgorithm
+from dynopt_jax.parts import ChangeResponse, DetectingAlgorithm, PopulationReportingAlgorithm
 
 
-class RepairAlgorithm(DetectingAlgorithm, PopulatedAlgorithm):
+class RepairAlgorithm(DetectingAlgorithm, PopulationReportingAlgorithm):
     """Genocop III's two populations. Search points s may be infeasible; reference points r should not be.
 
         z = a s + (1 - a) r,  a ~ U(0, 1),  r drawn uniformly      until z is feasible, at most `tries` times

@@ -85,7 +85,7 @@ def peak_number(problem: Any, environment: Any, x: Array) -> Array:
 
 
 def population_points(algorithm: Any, state: Any, dimension: int) -> Array:
-    """The points (N, D) of a `PopulatedAlgorithm`."""
+    """The points (N, D) of a `PopulationReportingAlgorithm`."""
     result = algorithm.population_points(state)
     if isinstance(result, Array | np.ndarray) and result.shape[1:] == (dimension,) and len(result):
         return jnp.asarray(result, float)

@@ -8,7 +8,7 @@ from jax import Array
 from benchmarks_jax.problem import Problem
 from dynopt_jax.core import scoring, trees
 from dynopt_jax.core.contracts import Algorithm
-from dynopt_jax.core.population import PopulatedAlgorithm
+from dynopt_jax.core.population import PopulationReportingAlgorithm
 from dynopt_jax.engine.step import checks, problem_side
 from dynopt_jax.engine.step.algorithm_side import AlgorithmState
 from dynopt_jax.engine.step.problem_side import Environment, ProblemFlags
@@ -27,7 +27,8 @@ _GUARDED = ProblemFlags(*[False] * len(ProblemFlags._fields))._replace(guard=Tru
 
 def measures_of(algorithm: Algorithm, problem: Problem) -> tuple[str, ...]:
     """Those that can be recorded of it."""
-    return (POPULATION_ERROR,) if isinstance(algorithm, PopulatedAlgorithm) and problem.has_optimum else ()
+    is_known = isinstance(algorithm, PopulationReportingAlgorithm) and problem.has_optimum
+    return (POPULATION_ERROR,) if is_known else ()
 
 
 def members(algorithm: Any, current: AlgorithmState, *, dimension: int) -> Array:

@@ -7,7 +7,7 @@ import pytest
 
 import benchmarks_jax as bj
 import dynopt_jax as dj
-from dynopt_jax.parts import PopulatedAlgorithm
+from dynopt_jax.parts import PopulationReportingAlgorithm
 from dynopt_jax.studies.plan import study_of
 from tests.helpers import Probe
 
@@ -20,7 +20,7 @@ def held(steps, xp):
     return xp.stack([steps * 618 % 1000 / 100, steps * 414 % 1000 / 100, steps * 0 + 11.0, steps * np.nan])
 
 
-class Scripted(PopulatedAlgorithm):
+class Scripted(PopulationReportingAlgorithm):
     """It never asks for its members. Its last slot is upkeep, and so is all of every third step."""
 
     def init(self, key, space):
