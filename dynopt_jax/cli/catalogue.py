@@ -48,6 +48,8 @@ def options(spec: str) -> str:
     rows += [(*row, tuning) for row, tuning in zip(described_options, ranges, strict=True)]
     table = aligned(rows, "<<<<")
     description = inspect.cleandoc(made.__doc__ or "").split(">>>")[0].strip()
+    if description.startswith(f"{made.__name__}("):  # a dataclass without a docstring is given a signature
+        return f"{made.name}\n\n{table}"
     return f"{made.name}: {description}\n\n{table}"
 
 

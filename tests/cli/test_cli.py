@@ -119,7 +119,9 @@ def test_list_shows_the_ranges_for_tuning(dynopt):
         "    share: float = 0.5\n"
         "    elite: Annotated[bool, dj.Choices(True, False)] = True\n"
     )
-    assert dynopt("list", "ranged.Own").stdout.splitlines()[-5:] == [
+    assert dynopt("list", "ranged.Own").stdout.splitlines() == [
+        "ranged.Own",
+        "",
         "option  value  allowed            range for tuning",
         "radius  none   number > 0 | none  0.5 to 20, log",
         "lambda  4      integer            2 to 10 in steps of 2",
