@@ -13,8 +13,7 @@ HERE = Path(__file__).parent
 
 def execute(notebook: nbformat.NotebookNode, folder: Path) -> None:
     """In an empty folder, so that it resumes no old results."""
-    for name in "published", "example":
-        shutil.copytree(HERE.parent / "experiments" / name, folder / "experiments" / name)
+    shutil.copytree(HERE.parent / "experiments" / "example", folder / "experiments" / "example")
     (folder / "notebooks").mkdir()
     options = {"startup_timeout": 300, "record_timing": False, "coalesce_streams": True}
     NotebookClient(notebook, **options).execute(cwd=folder / "notebooks")
