@@ -14,8 +14,10 @@ from dynopt_jax.online import checkpoint
 from dynopt_jax.online.stepper import Stepper
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-FIRST = json.loads((FIXTURES / "online-format-1-layouts.json").read_text())
-RELEASED = FIRST | json.loads((FIXTURES / "version-0.2" / "layouts.json").read_text())
+LAYOUTS = [
+    json.loads((FIXTURES / file).read_text())
+    for file in ("online-format-1-layouts.json", "version-0.2/layouts.json", "version-0.3/layouts.json")
+]
 SAVED = FIXTURES / "version-0.2" / "checkpoints"
 
 
@@ -31,18 +33,18 @@ def layout_of(algorithm):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.parametrize("name", LAYOUTS[-1])
 def test_a_released_layout_migrates_to_that_of_today(name):
     algorithm = registry.algorithm_class(name)()
     layout = layout_of(algorithm)
-    for released in {RELEASED[name], FIRST.get(name, RELEASED[name])}:
+    for released in {release[name] for release in LAYOUTS if name in release}:
         arrays = checkpoint.migrated(ones_for(released), algorithm, layout)
         assert len(checkpoint.take(arrays, "run/", layout)) == len(layout)
 
 
 def test_a_built_in_state_migrates_inside_a_users():
     layout = {path.replace("state.", "state.inner."): leaf for path, leaf in layout_of(dj.MQSO()).items()}
-    arrays = checkpoint.migrated(ones_for(RELEASED["mqso"], "state.inner."), dj.Algorithm(), layout)
+    arrays = checkpoint.migrated(ones_for(LAYOUTS[0]["mqso"], "state.inner."), dj.Algorithm(), layout)
     assert set(arrays) == {f"run/{path}" for path in layout}
 
 

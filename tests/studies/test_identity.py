@@ -100,7 +100,9 @@ def through_python(function):
 @pytest.mark.parametrize("name", RELEASED)
 def test_every_released_folder_loads_as_its_table_has_it(name, caplog):
     recorded = pd.read_csv(FIXTURES / name / "runs.csv")
-    pd.testing.assert_frame_equal(dj.load(FIXTURES / name).to_frame(), recorded, rtol=1e-12)
+    results = dj.load(FIXTURES / name)
+    own = results.select(algorithm=[cell.algorithm for cell in results.cells if not cell.outside])
+    pd.testing.assert_frame_equal(own.to_frame(), recorded, rtol=1e-12)
     assert not caplog.text
 
 
