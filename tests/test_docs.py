@@ -19,7 +19,7 @@ import benchmarks_jax
 import dynopt_jax
 from dynopt_jax.engine.blocks import compile_cache
 from dynopt_jax.studies.files.study_file import read_study
-from experiments import check_recorded, leaderboard
+from experiments import check_recorded, leaderboard, psols_claims
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
@@ -111,12 +111,17 @@ def test_docstring_examples(plain_backend):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "experiments").glob("*.toml")), ids=label)
-def test_a_recorded_summary_is_of_cells_that_its_study_file_has(path):
-    cells = {(cell.algorithm, cell.problem) for cell in read_study(path).cells}
-    recorded = path.parent / "recorded" / f"{path.stem}.csv"
-    if path.stem != "sharifi2015":  # too long to record; it has a subset
-        summary = pd.read_csv(recorded)
-        assert set(zip(summary["algorithm"], summary["problem"], strict=True)) <= cells
+def test_a_recorded_summary_has_the_cells_of_its_study_file(path):
+    cells = {planned.labels for planned in read_study(path).cells}
+    if path.stem != "sharifi2015-subset":  # the whole study is recorded
+        summary = pd.read_csv(path.parent / "recorded" / f"{path.stem}.csv")
+        assert set(zip(summary["algorithm"], summary["problem"], strict=True)) == cells
+
+
+@pytest.mark.slow
+def test_the_psols_page_shows_what_is_recorded():
+    assert psols_claims.page() == psols_claims.PAGE.read_text("utf-8")
+    assert not psols_claims.recorded().query("measure == 'pool_full'")["mean"].any()
 
 
 def test_the_leaderboard_shows_what_is_recorded():
