@@ -1,4 +1,5 @@
 import gc
+import os
 
 import jax
 import pytest
@@ -8,7 +9,13 @@ from dynopt_jax.engine.blocks import backends, placement, program
 from tests.helpers import QUICK
 
 gc.set_threshold(50_000)  # tracing makes many objects that live long
+# For the workers, which start later. In a heap of gigabytes, glibc's search for small blocks takes over a
+# quarter of the compiler's time.
+os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.tcache_count=20000:glibc.malloc.mxfast=0")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# XLA copies each operation's traceback through all its passes, which is about a tenth of a compilation.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
