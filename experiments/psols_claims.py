@@ -193,10 +193,10 @@ def convergence() -> Figure:
     figure = Figure(figsize=(8, 3.6), layout="constrained")
     axes, colours = figure.subplots(), iter(_COLOURS)
     for name in so_far.iloc[-1].sort_values(ascending=False).index:
-        is_named = name in ("CHPSOLS", "TP-CPSO", "AmQSO", "Cellular PSO", "FTMPSO")
+        is_named = name in ("CHPSOLS", "TP-CPSO", "AmQSO", "Cellular PSO", "FTMPSO", "APSO")
         style = {"color": next(colours), "label": name} if is_named else {"color": "0.8", "zorder": 1}
         axes.loglog(so_far[name], **style)
-    axes.plot([], color="0.8", label="the other six")
+    axes.plot([], color="0.8", label="the other five")
     axes.set(xlabel="evaluations", ylabel="offline error so far", yticks=[1, 2, 5, 10, 20])
     axes.xaxis.set_major_formatter("{x:,g}")
     axes.yaxis.set_major_formatter("{x:g}")

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import dynopt_jax as dj
+from dynopt_jax.cli import main
 from dynopt_jax.engine.blocks import backends
 from tests.helpers import QUICK_OPTIONS
 
@@ -25,6 +27,11 @@ def test_the_study_file_finds_all_its_runs_in_the_folder(tmp_path, caplog):
     stored = pd.concat(map(pd.read_csv, files)).set_index(RUN)["offline_error"]
     assert results.to_frame().set_index(RUN)["offline_error"].to_dict() == pytest.approx(stored.to_dict())
     assert len(results.select(part="rivals").cells) == 4 and not caplog.text
+
+
+def test_the_folder_alone_gives_its_study():
+    outcome = CliRunner().invoke(main, ["run", str(SAVED / "results"), "--dry-run"])
+    assert outcome.stdout.startswith("cells 6, runs 2,") and "ours on fast" in outcome.stdout
 
 
 def test_the_tuning_ends_as_it_did(tmp_path):

@@ -33,7 +33,7 @@ def layout_of(algorithm):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", LAYOUTS[-1])
+@pytest.mark.parametrize("name", sorted(set().union(*LAYOUTS)))
 def test_a_released_layout_migrates_to_that_of_today(name):
     algorithm = registry.algorithm_class(name)()
     layout = layout_of(algorithm)
