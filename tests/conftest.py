@@ -1,5 +1,7 @@
 import gc
 import os
+import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -9,9 +11,6 @@ from dynopt_jax.engine.blocks import backends, placement, program
 from tests.helpers import QUICK
 
 gc.set_threshold(50_000)  # tracing makes many objects that live long
-# For the workers, which start later. In a heap of gigabytes, glibc's search for small blocks takes over a
-# quarter of the compiler's time.
-os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.tcache_count=20000:glibc.malloc.mxfast=0")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # XLA copies each operation's traceback through all its passes, which is about a tenth of a compilation.
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -19,6 +18,19 @@ jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+# In a worker's heap of gigabytes, glibc's allocator takes over a quarter of the compiler's time.
+_TBB = [Path(sys.prefix, "lib", name) for name in ("libtbbmalloc_proxy.so.2", "libtbbmalloc.so.2")]
+_PRELOAD = ":".join(map(str, _TBB))
+if os.environ.get("LD_PRELOAD") == _PRELOAD:
+    del os.environ["LD_PRELOAD"]  # not for the programs that a worker starts
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    if all(path.exists() for path in _TBB):
+        os.environ.setdefault("LD_PRELOAD", _PRELOAD)
 
 
 def pytest_addoption(parser):
