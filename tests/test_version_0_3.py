@@ -31,7 +31,7 @@ def test_the_study_file_finds_all_its_runs_in_the_folder(tmp_path, caplog):
 
 def test_the_folder_alone_gives_its_study():
     outcome = CliRunner().invoke(main, ["run", str(SAVED / "results"), "--dry-run"])
-    assert "cells 6, runs 2," in outcome.stdout and "ours on fast" in outcome.stdout
+    assert "cells 6, runs 2," in outcome.stdout and "ours (rpso) on fast" in outcome.stdout
 
 
 def test_the_tuning_ends_as_it_did(tmp_path):
