@@ -169,7 +169,9 @@ def test_a_study_that_starts_again_fails_to_resume(check, monkeypatch):
         ("JAX_PLATFORMS", "nonsense", "unset JAX_PLATFORMS"),
     ],
 )
-def test_a_setting_that_stops_jax_is_named(monkeypatch, name, value, expected):
+@pytest.mark.parametrize("platforms", ["", "cpu"])
+def test_a_setting_that_stops_jax_is_named(monkeypatch, platforms, name, value, expected):
+    monkeypatch.setenv("JAX_PLATFORMS", platforms)
     monkeypatch.setenv(name, value)
     monkeypatch.setattr(inventory, "nvidia_gpus", lambda: ([], False))
     lines = []

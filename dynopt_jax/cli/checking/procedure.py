@@ -53,14 +53,21 @@ class Transcript:
             )
 
 
-def _way_round(kind: Kind | None, failure: Exception) -> str:
-    cause = str(failure)
+def _way_round_its_cause(failure: Exception) -> str | None:
+    """If its message shows the cause. JAX names JAX_PLATFORMS whenever a device fails to start."""
+    cause, settings = str(failure), [name for name in inventory.settings() if name != "JAX_PLATFORMS"]
     if any(sign in cause for sign in ("RESOURCE_EXHAUSTED", "MemoryError", "SIGKILL", "OUT_OF_MEMORY")):
         return "memory ran out: end other programs on this device, or give the job more"
     if "cannot write" in cause or "No space left" in cause:
         return "set TMPDIR to a folder that has room"
-    if named := [name for name in inventory.settings() if name.casefold() in cause.casefold()]:
+    if named := [name for name in settings if name.casefold() in cause.casefold()]:
         return f"correct {named[0]}, or unset it"
+    return None
+
+
+def _way_round(kind: Kind | None, failure: Exception) -> str:
+    if known := _way_round_its_cause(failure):
+        return known
     if kind is None:
         return "unset the JAX_ and XLA_ settings above, or install jax and jaxlib again, in one version"
     if kind.platform == "cpu":
@@ -102,7 +109,7 @@ def _check_devices(transcript: Transcript) -> list[Kind]:
         try:
             usable.extend(child.call(trials.kinds))
         except ChildError as error:
-            if wanted := os.environ.get("JAX_PLATFORMS"):
+            if (wanted := os.environ.get("JAX_PLATFORMS")) and not _way_round_its_cause(error):
                 cause = f"JAX did not start with JAX_PLATFORMS={wanted}: {error}"
                 raise Failure(cause, "unset JAX_PLATFORMS, or run where JAX has that device") from None
             raise
