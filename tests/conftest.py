@@ -11,6 +11,9 @@ from dynopt_jax.engine.blocks import backends, placement, program
 from tests.helpers import QUICK
 
 gc.set_threshold(50_000)  # tracing makes many objects that live long
+# Many tests expect a CPU's bits, and each worker would reserve most of a GPU.
+jax.config.update("jax_platforms", "cpu")
+os.environ["JAX_PLATFORMS"] = "cpu"  # for the programs that tests start
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # XLA copies each operation's traceback through all its passes, which is about a tenth of a compilation.
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -26,7 +26,8 @@ CHECKS = ["JAX can use", *PAPERS, "ask and tell", "repeat", "resume in a new pro
 GPU = trials.Kind("gpu", "NVIDIA H100", 2)
 
 
-def test_this_machine_passes(tmp_path):
+def test_this_machine_passes(monkeypatch):
+    monkeypatch.delenv("JAX_PLATFORMS")  # so that it checks a GPU too, if there is one
     done = subprocess.run([sys.executable, "-m", "dynopt_jax", "check"], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert re.findall(r"  ok +([^:]+):", done.stdout.partition("On cpu")[2])[:8] == CHECKS[1:]
